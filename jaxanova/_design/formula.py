@@ -1,0 +1,200 @@
+"""Formula text to ordered terms.
+
+formulaic supplies the syntax tree. The tree is expanded here, and calls are matched against a
+fixed list, so that no part of a formula is ever evaluated as Python.
+"""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import Token
+
+from jaxanova._messages import InputError
+
+MAX_TERMS = 512
+MAX_DEGREE = 10
+FUNCTIONS = ("log", "log2", "log10", "log1p", "sqrt", "exp")
+
+
+@dataclass(frozen=True)
+class Symbol:
+    """A column, perhaps transformed. `degree` is the exponent of a power or a polynomial."""
+
+    column: str
+    transform: str = ""
+    degree: float = 1
+
+    @property
+    def label(self) -> str:
+        if self.transform == "power":
+            return f"I({self.column}**{self.degree:g})"
+        if self.transform == "poly":
+            return f"poly({self.column}, {self.degree:g})"
+        return f"{self.transform}({self.column})" if self.transform else self.column
+
+
+Product = tuple[Symbol, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. The empty product, if present, comes first and is the intercept."""
+
+    text: str
+    responses: tuple[Symbol, ...]
+    terms: tuple[Product, ...]
+    factors: frozenset[str]
+
+    @property
+    def symbols(self) -> tuple[Symbol, ...]:
+        return tuple(dict.fromkeys(symbol for term in self.terms for symbol in term))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(symbol.column for symbol in self.symbols))
+
+
+def parse_formula(text: str) -> Formula:
+    """Parse `responses ~ terms`; the left side may be absent."""
+    if not isinstance(text, str):
+        raise InputError(
+            f"The formula must be text such as 'y ~ a * b', not {type(text).__name__}."
+        )
+    if "|" in re.sub(r"`[^`]*`", "", text):
+        raise InputError(
+            f"The formula {text!r} uses '|'. Name subjects with subject=, or write random terms "
+            "into the formula and list them in random=."
+        )
+    expander = _Expander()
+    try:
+        tree: Any = DefaultFormulaParser().get_ast(text)
+        tilde = not isinstance(tree, Token) and tree.operator.symbol == "~"
+        sides = [expander.expand(side) for side in (tree.args if tilde else [tree])]
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"Cannot read the formula {text!r}: {reason}") from None
+    except RecursionError:
+        raise _too_large() from None
+    left = sides[0] if len(sides) == 2 else []
+    if any(len(term) != 1 for term in left):
+        raise InputError(f"The left side of {text!r} must be columns joined by '+'.")
+    terms = sorted(sides[-1], key=bool)
+    if not terms:
+        raise InputError(f"The formula {text!r} has no terms. '~ 1' tests the mean.")
+    return Formula(text, tuple(term[0] for term in left), tuple(terms), frozenset(expander.factors))
+
+
+def _too_large() -> InputError:
+    return InputError(
+        f"The formula expands to more than {MAX_TERMS} terms. Limit the order of the "
+        "interactions, as in (a + b + c)^2, or pass many responses as an array."
+    )
+
+
+def _distinct(terms: Iterable[Product]) -> list[Product]:
+    seen: dict[frozenset[Symbol], Product] = {}
+    for term in terms:
+        seen.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+        if len(seen) > MAX_TERMS:
+            raise _too_large()
+    return list(seen.values())
+
+
+def _products(left: list[Product], right: list[Product]) -> list[Product]:
+    return _distinct(a + b for a in left for b in right)
+
+
+def _power(base: list[Product], exponent: Any) -> list[Product]:
+    if not (isinstance(exponent, Token) and exponent.token.isdecimal()):
+        raise InputError("The exponent in a formula must be a positive whole number.")
+    if len(base) == 1 and len(base[0]) == 1:
+        name = base[0][0].label
+        raise InputError(
+            f"In a formula, {name}^{exponent.token} crosses {name} with itself and is just {name}. "
+            f"For a power, write I({name}**{exponent.token}) or poly({name}, {exponent.token})."
+        )
+    terms = base
+    for _ in range(min(int(exponent.token), len(base)) - 1):
+        terms = _distinct(terms + _products(terms, base))
+    return sorted(terms, key=len)
+
+
+class _Expander:
+    """Walks a syntax tree, and remembers the columns that it saw inside C()."""
+
+    def __init__(self) -> None:
+        self.factors: set[str] = set()
+
+    def expand(self, node: Any) -> list[Product]:
+        if isinstance(node, Token):
+            return [self._leaf(node)]
+        operator = node.operator.symbol
+        if operator in ("^", "**"):
+            return _power(self.expand(node.args[0]), node.args[1])
+        if operator not in ("+", "-", "*", ":", "/") or not node.args:
+            raise InputError(
+                f"The operator {operator!r} is not supported in formulas. Use + - * : / ^ or **."
+            )
+        left = self.expand(node.args[0]) if len(node.args) == 2 else []
+        right = self.expand(node.args[-1])
+        if operator == "+":
+            return _distinct(left + right)
+        if operator == "-":
+            if () in right and () not in left:
+                raise InputError("Remove the intercept once, outside brackets: '~ 0 + a'.")
+            removed = set(map(frozenset, right))
+            return [term for term in left if frozenset(term) not in removed]
+        if operator == ":":
+            return _products(left, right)
+        if operator == "/":
+            return _distinct(left + _products([sum(left, ())], right))
+        return sorted(_distinct(left + right + _products(left, right)), key=len)
+
+    def _leaf(self, token: Token) -> Product:
+        if token.kind is Token.Kind.NAME:
+            return (Symbol(token.token),)
+        if token.kind is Token.Kind.VALUE and token.token == "1":
+            return ()
+        symbol = _match_call(token.token) if token.kind is Token.Kind.PYTHON else None
+        if symbol is None:
+            raise InputError(
+                f"{token.token!r} is not allowed in a formula. Use a column's name (in backquotes "
+                f"if it is unusual), C(x), I(x**2), poly(x, 2) up to degree {MAX_DEGREE}, or one "
+                f"of {', '.join(FUNCTIONS)}. Compute anything else as a column of the table."
+            )
+        if symbol.transform == "C":
+            self.factors.add(symbol.column)
+            return (Symbol(symbol.column),)
+        return (symbol,)
+
+
+def _match_call(code: str) -> Symbol | None:
+    quoted = re.findall(r"`([^`]*)`", code)
+    tree = ast.parse(re.sub(r"`[^`]*`", "_quoted_", code), mode="eval").body
+    if not isinstance(tree, ast.Call) or tree.keywords:
+        return None
+    function = ast.unparse(tree.func).removeprefix("np.")
+
+    def column(node: ast.expr) -> str:
+        name = ast.unparse(node)
+        if name == "_quoted_":
+            return str(quoted[0])
+        return name if re.fullmatch(r"[^\W\d][\w.]*", name) else ""
+
+    symbol = None
+    match tree.args:
+        case [ast.BinOp(base, ast.Pow() | ast.BitXor(), exponent)] if function == "I":
+            if re.fullmatch(r"-?\d+(\.\d+)?", number := ast.unparse(exponent)):
+                symbol = Symbol(column(base), "power", float(number))
+        case [base, ast.Constant(int(degree))] if function == "poly" and 0 < degree <= MAX_DEGREE:
+            symbol = Symbol(column(base), "poly", degree)
+        case [base] if function in ("C", *FUNCTIONS):
+            symbol = Symbol(column(base), function)
+    return symbol if symbol and symbol.column else None

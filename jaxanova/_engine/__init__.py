@@ -1,0 +1,1 @@
+"""Runs kernels over many responses: precision, tiles, devices and Dask."""

@@ -1,0 +1,1 @@
+"""Tail probabilities, multiple comparisons, arrangements and clusters, on plain arrays."""

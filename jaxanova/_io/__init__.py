@@ -1,0 +1,1 @@
+"""Tables and images to arrays, and arrays back to files. No statistics."""

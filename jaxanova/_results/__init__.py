@@ -1,0 +1,1 @@
+"""Joins a design to responses and labels the numbers."""
