@@ -129,15 +129,15 @@ def _random_terms(plan: Plan) -> Iterator[Note]:
         return
     model, squares = plan.model, plan.mean_squares
     for row, term in enumerate(model.terms):
-        if plan.df[row] and not squares.denominators[row].any():
+        if plan.df[row] and not plan.denominators[row].any():
             yield Note(
                 f"{term.label!r} has no test: no combination of mean squares is a valid error.",
                 advice=term not in plan.random,
             )
-        if term in plan.random and squares.fixed_parts[row]:
+        if term in plan.random and (fixed := squares.fixed_part(plan.tested(row))):
             yield Note(
                 f"The mean square of the random term {term.label!r} also holds the fixed effects "
-                f"of {listing(squares.fixed_parts[row])}; tests that use it assume those are "
+                f"of {listing(fixed)}; tests that use it assume those are "
                 "zero. Put the fixed terms first, or use Type III."
             )
     if plan.options.ss_type < 3:

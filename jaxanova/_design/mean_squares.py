@@ -88,10 +88,10 @@ class MeanSquares:
 
     def expectation(self, tested: Array) -> Array:
         """Give each component's coefficient in the expectation of |tested' y|^2 / df."""
-        squares = [np.square(tested.T @ z).sum() for z in self.loadings]
-        sizes = [np.square(z).sum() for z in self.loadings]
-        kept = [s if s > 1e-20 * size else 0.0 for s, size in zip(squares, sizes, strict=True)]
-        return np.array([*kept, np.square(tested).sum()]) / max(tested.shape[1], 1)
+        squares = np.array([np.square(tested.T @ z).sum() for z in self.loadings])
+        length = np.square(tested).sum()
+        squares[squares < [1e-20 * length * np.square(z).sum() for z in self.loadings]] = 0
+        return np.asarray(np.r_[squares, length] / max(tested.shape[1], 1))
 
     @cached_property
     def table(self) -> Array:
@@ -100,53 +100,69 @@ class MeanSquares:
         return np.array([*map(self.expectation, self.stratum.tested), residual])
 
     @cached_property
-    def fixed_parts(self) -> list[list[str]]:
-        """For each term's mean square, the fixed terms that also enter its expectation."""
+    def _fixed_blocks(self) -> dict[str, Array]:
         fixed = [term for term in self.stratum.model.terms if term not in self.terms]
-        blocks = {term.label: self._coordinates(term) for term in fixed}
-        return [
-            [k for k, x in blocks.items() if np.linalg.norm(u.T @ x) > _ZERO * np.linalg.norm(x)]
-            for u in self.stratum.tested[:-1]
-        ]
+        return {term.label: self._coordinates(term) for term in fixed}
+
+    def fixed_part(self, tested: Array) -> list[str]:
+        """List the fixed terms that enter the expectation of |tested' y|^2."""
+        size = np.linalg.norm
+        return [k for k, x in self._fixed_blocks.items() if size(tested.T @ x) > _ZERO * size(x)]
 
     @cached_property
-    def _sources(self) -> list[int]:
-        """The mean squares that estimate components: those of random terms and the residual."""
-        rows = [*map(self.stratum.model.terms.index, self.terms), len(self.table) - 1]
-        return [row for row in rows if self.table[row].any()]
+    def moments(self) -> Moments:
+        return Moments(self.table, tuple(map(self.stratum.model.terms.index, self.terms)))
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Solves expected mean squares, (..., mean squares, components), for one or many responses.
+
+    `random` gives the rows of the random terms, in the components' order.
+    """
+
+    table: Array
+    random: tuple[int, ...]
 
     def synthesise(self, target: Array, without: int | None = None) -> Array:
         """Combine mean squares to have the expectation `target`; all zero if none does."""
-        rows = [row for row in self._sources if row != without]
-        weights = np.zeros(len(self.table))
-        if rows and target.any():
-            unit = np.abs(self.table).max(axis=0).clip(min=1e-300)
-            system, goal = (self.table[rows] / unit).T, target / unit
-            solution = np.linalg.lstsq(system, goal, rcond=_ZERO)[0]
-            if np.abs(system @ solution - goal).max() < 10 * _ZERO * np.abs(goal).max():
-                solution[np.abs(solution) < _ZERO * np.abs(solution).max()] = 0
-                weights[rows] = np.where(np.abs(solution - 1) < 1e-12, 1, solution)
+        rows = [row for row in (*self.random, self.table.shape[-2] - 1) if row != without]
+        unit = np.abs(self.table).max(axis=-2).clip(min=1e-300)
+        system = np.swapaxes(self.table[..., rows, :], -1, -2) / unit[..., None]
+        goal = (target / unit)[..., None]
+        solution = np.linalg.pinv(system, _ZERO) @ goal
+        miss, size, largest = (
+            np.abs(x).max(axis=-2, keepdims=True)
+            for x in (system @ solution - goal, goal, solution)
+        )
+        kept = (miss < 10 * _ZERO * size) & (np.abs(solution) > _ZERO * largest)
+        weights = np.zeros(self.table.shape[:-1])
+        weights[..., rows] = (np.where(np.abs(solution - 1) < 1e-12, 1, solution) * kept)[..., 0]
         return weights
 
     @cached_property
     def denominators(self) -> Array:
-        """Each mean square's error as a combination of the others. The whole model has none."""
-        matrix = np.zeros((len(self.table), len(self.table)))
-        for row, term in enumerate(self.stratum.model.terms):
-            target = self.table[row] * [*(other != term for other in self.terms), True]
-            matrix[row] = self.synthesise(target, without=row)
+        """Each mean square's error as a combination of the others.
+
+        The whole model, which is last but one, is tested against the residual, as in SAS.
+        """
+        size = self.table.shape[-2]
+        matrix = np.zeros((*self.table.shape[:-1], size))
+        for row in range(size - 2):
+            target = self.table[..., row, :] * [*(other != row for other in self.random), True]
+            matrix[..., row, :] = self.synthesise(target, without=row)
+        matrix[..., -2, -1] = 1
         return matrix
 
     @cached_property
     def estimators(self) -> Array:
-        """Each component as a combination of mean squares; NaN where there is none.
+        """Each component as a combination of mean squares; all zero where there is none.
 
         Without residual df, the term that serves as error absorbs the residual variance.
         """
-        rows = []
-        for target in np.eye(len(self.components)):
+        rows, saturated = [], self.table[..., -1, -1:] == 0
+        for target in np.eye(self.table.shape[-1]):
             weights = self.synthesise(target)
-            if not weights.any() and not self.stratum.df_residual and not target[-1]:
-                weights = self.synthesise(np.r_[target[:-1], 1])
-            rows.append(weights if weights.any() else np.full(len(weights), np.nan))
-        return np.array(rows)
+            absorbing = saturated & ~weights.any(axis=-1, keepdims=True) & (not target[-1])
+            rows.append(np.where(absorbing, self.synthesise(np.r_[target[:-1], 1]), weights))
+        return np.stack(rows, axis=-2)

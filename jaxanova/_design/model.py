@@ -71,15 +71,17 @@ class Model:
     covariates: Mapping[str, Covariate]
     _cells: dict[tuple[str, ...], tuple[Array, Array]] = field(default_factory=dict, repr=False)
 
-    def subset(self, rows: Array, terms: Sequence[Term] | None = None) -> Model:
-        """Restrict to the given row numbers and terms. Transforms and centres stay as they are."""
+    def subset(
+        self, rows: Array, terms: Sequence[Term] | None = None, refit: bool = False
+    ) -> Model:
+        """Restrict to the given row numbers and terms; `refit` finds means and polynomials anew."""
         terms = self.terms if terms is None else tuple(terms)
         used = frozenset().union(*(term.variables for term in terms))
         return Model(
             len(rows),
             terms,
             {name: f.subset(rows) for name, f in self.factors.items() if name in used},
-            {name: c.subset(rows) for name, c in self.covariates.items() if name in used},
+            {name: c.subset(rows, refit) for name, c in self.covariates.items() if name in used},
         )
 
     def cells(self, factors: Sequence[str]) -> tuple[Array, Array]:

@@ -89,7 +89,7 @@ class Plan:
     def denominators(self) -> Array:
         """Each source's error as a combination of mean squares; zero if it is not tested."""
         if self.mean_squares:
-            return self.mean_squares.denominators
+            return self.mean_squares.moments.denominators
         matrix = np.zeros((len(self.sources), len(self.sources)))
         for i, source in enumerate(self.sources):
             matrix[i, self.errors[source.stratum]] = source.hypothesis is not None
@@ -137,7 +137,7 @@ class Plan:
         """Rebuild for the given unit numbers alone. The sources stay, though their df may not."""
         strata = tuple(
             make_stratum(
-                s.model.subset(units),
+                s.model.subset(units, refit=True),
                 self.options.ss_type,
                 s.root_weights[units],
                 s.error,
@@ -147,7 +147,9 @@ class Plan:
             for s in self.strata
         )
         observations = np.arange(self.rows.size).reshape(self.rows.shape)[units].ravel()
-        model = self.model.subset(observations) if self.options.subject else strata[0].model
+        model = (
+            self.model.subset(observations, refit=True) if self.options.subject else strata[0].model
+        )
         return replace(self, rows=self.rows[units], model=model, strata=strata, notes=())
 
 

@@ -1,1 +1,1 @@
-"""The HTML report."""
+"""The pictures and the HTML report."""

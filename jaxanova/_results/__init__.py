@@ -1,1 +1,1 @@
-"""Joins a design to responses and labels the numbers."""
+"""The result types: they label the numbers, and answer follow-up questions."""

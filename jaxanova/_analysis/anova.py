@@ -1,0 +1,173 @@
+"""The main entry point."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxanova._analysis import sources
+from jaxanova._analysis.joining import Coverage, Source, fit_source, machine_for
+from jaxanova._design.build import build_plan
+from jaxanova._design.formula import Formula, parse_formula
+from jaxanova._design.options import make_options, names_of
+from jaxanova._io.references import names_image
+from jaxanova._io.tables import Table, as_table, join_participants
+from jaxanova._messages import InputError
+from jaxanova._results.fit import Fit
+
+
+def read_table(formula: Formula, data: Any, participants: Any, weights: Any, *labels: Any) -> Table:
+    """Read the table. Each of `labels` is an option that names columns of levels."""
+    levels = {
+        *formula.factors,
+        *(
+            part
+            for option in labels
+            for name in names_of(option)
+            for part in (name, *name.split(":"))
+        ),
+    }
+    responses = [symbol.column for symbol in formula.responses]
+    used = {*formula.columns, *responses, *levels, *([weights] if isinstance(weights, str) else [])}
+    table = as_table(data, used, levels)
+    if participants is None:
+        return table
+    return join_participants(table, as_table(participants, used, levels), responses)
+
+
+def _weights_by_response(table: Table, weights: Any) -> Source | None:
+    if isinstance(weights, str) and weights in table.frame:
+        column = table.frame[weights]
+        images = isinstance(column, pd.Series) and sources.holds_images(column, table.folder)
+        return sources.from_column(table, weights) if images else None
+    first = next(iter(weights), None) if isinstance(weights, list | tuple | pd.Series) else weights
+    if names_image(first, table.folder) or (not isinstance(weights, str) and np.ndim(weights) > 1):
+        return sources.from_argument(table, weights, "weights")
+    return None
+
+
+def anova(
+    formula: str,
+    data: Any,
+    responses: Any = None,
+    *,
+    ss_type: int | str = 3,
+    factors: str | Iterable[str] = (),
+    weights: Any = None,
+    center: bool | Mapping[str, float] = False,
+    subject: str | Iterable[str] | None = None,
+    sphericity: str = "gg",
+    random: str | Iterable[str] = (),
+    restricted: bool = False,
+    covariates: Mapping[str, Any] | None = None,
+    participants: Any = None,
+    mask: Any = None,
+    min_coverage: float | None = None,
+    zero_missing: bool | None = None,
+    dtype: Any = None,
+    device: Any = None,
+    memory: int | str | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Analyse the variance of one response, or of millions that share a design.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ a * b + age"``. The left side names columns of numbers or one of images,
+        and is left out if `responses` is given.
+    data : DataFrame, mapping of columns, or path
+        One row per observation. Paths in a table file are relative to that file.
+    responses : array, DataFrame, images or path, optional
+        Of shape (observations, ...): a NumPy, JAX, xarray, Dask, Zarr or HDF5 array; a list of
+        images or one 4-D image; or a wide table, whose rows are matched by ID.
+    ss_type : {1, 2, 3, 4, "I", "II", "III", "IV"}
+        The type of the sums of squares, as in SAS.
+    factors : str or list of str
+        Numeric columns to treat as factors, as ``C(name)`` does.
+    weights : str, array or images, optional
+        Inverse variances: a column's name, one per row, or one per row and response.
+    center : bool or mapping
+        True centres covariates on their means; a mapping gives the values.
+    subject : str or list of str, optional
+        The columns that identify subjects, for repeated measures.
+    sphericity : {"gg", "hf", "none"}
+        The correction behind the p and z of within-subject terms.
+    random : str or list of str
+        Random factors or terms. Every term that contains one is random.
+    restricted : bool
+        Use the restricted mixed model, for balanced data.
+    covariates : mapping, optional
+        Covariates of the formula whose values differ by response, each in any form that
+        `responses` takes. A column of images in the formula is one without being listed.
+    participants : DataFrame or path, optional
+        A BIDS participants table, to be joined to `data`.
+    mask : image, path or boolean array, optional
+        The responses to analyse.
+    min_coverage : float, optional
+        The share of observations that a response needs. By default 1 for images without a mask,
+        and otherwise 0.
+    zero_missing : bool, optional
+        Whether exact zeros are missing values. By default they are in images, unless a mask is
+        given without `min_coverage`.
+    dtype : {"float64", "float32"}, optional
+        The precision of the products; by default float64, except on a TPU.
+    device : {"cpu", "gpu", "tpu"}, a name such as "gpu:1", or JAX devices, optional
+        By default those that hold `responses`, or else JAX's default ones.
+    memory : int or str, optional
+        The budget for holding data, such as ``"4GB"``; by default half of what is available.
+    progress : bool, optional
+        By default a bar appears on long work, in a terminal or a notebook.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import jaxanova as ja
+    >>> table = {"dose": ["low"] * 3 + ["high"] * 3, "y": [1, 2, 3, 5, 6, 7]}
+    >>> round(float(ja.anova("y ~ dose", table)["dose"].F), 6)
+    24.0
+    """
+    parsed, coverage = parse_formula(formula), Coverage(mask, min_coverage, zero_missing)
+    if bool(parsed.responses) == (responses is not None):
+        raise InputError(
+            "Give the responses once: on the formula's left side, as in 'y ~ a', or beside a "
+            "formula without one, as in '~ a'."
+        )
+    if not isinstance(covariates, Mapping | None):
+        raise InputError("covariates must map names in the formula to values by response.")
+    factors, subject, random = map(names_of, (factors, subject, random))
+    table = read_table(parsed, data, participants, weights, factors, subject, random)
+    varying: dict[str, Source] = {
+        name: sources.from_column(table, name)
+        for name, column in table.frame.items()
+        if name in parsed.columns and sources.holds_images(column, table.folder)
+    }
+    for name, values in (covariates or {}).items():
+        varying[name] = sources.from_argument(table, values, f"values of {name!r}")
+    options = make_options(
+        ss_type=ss_type,
+        factors=factors,
+        center=center,
+        subject=subject,
+        sphericity=sphericity,
+        random=random,
+        restricted=restricted,
+        varying=varying,
+    )
+    if responses is None:
+        source = sources.from_formula(table, parsed.responses)
+    else:
+        source = sources.from_argument(table, responses, "responses")
+    own_weights = _weights_by_response(table, weights)
+    planner = functools.partial(
+        build_plan, parsed, table.frame, options, None if own_weights else weights
+    )
+    machine = machine_for(source, dtype, device, memory, progress)
+    return fit_source(planner, source, coverage, machine, table.notes, own_weights, varying)

@@ -1,0 +1,183 @@
+"""Map a kernel of one response over many, a tile at a time."""
+
+from __future__ import annotations
+
+import functools
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxanova._engine.machine import Machine
+from jaxanova._engine.threads import Advance, ignore, in_threads
+from jaxanova._typing import Array
+
+Kernel = Callable[..., dict[str, jax.Array]]
+
+
+@functools.cache
+def tile_program(kernel: Kernel, chunk: int | None) -> Any:
+    """Compile `kernel` over the last axis of a tile, of which the first `count` are real.
+
+    On a CPU the tile is walked in chunks that fit the cache, and padding is skipped.
+    """
+
+    def program(shared: Any, count: jax.Array, *tiles: jax.Array) -> dict[str, jax.Array]:
+        mapped = jax.vmap(functools.partial(kernel, shared), in_axes=-1, out_axes=-1)
+        if chunk is None:
+            return mapped(*tiles)
+        # An inner jit makes the shape query below and the loop share one trace.
+        mapped = jax.jit(mapped)
+
+        def cut(start: Any) -> list[jax.Array]:
+            return [jax.lax.dynamic_slice_in_dim(tile, start, chunk, -1) for tile in tiles]
+
+        def step(index: jax.Array, out: dict[str, jax.Array]) -> dict[str, jax.Array]:
+            return {
+                name: jax.lax.dynamic_update_slice_in_dim(out[name], part, index * chunk, -1)
+                for name, part in mapped(*cut(index * chunk)).items()
+            }
+
+        parts = [jax.ShapeDtypeStruct((*tile.shape[:-1], chunk), tile.dtype) for tile in tiles]
+        empty = {
+            name: jnp.zeros((*part.shape[:-1], tiles[0].shape[-1]), part.dtype)
+            for name, part in jax.eval_shape(mapped, *parts).items()
+        }
+        return dict(jax.lax.fori_loop(0, (count + chunk - 1) // chunk, step, empty))
+
+    return jax.jit(program)
+
+
+def placement(devices: Sequence[Any], axis: int | None = None) -> Any:
+    """Split an array's `axis` over the devices; with no axis, copy it to each."""
+    if len(devices) == 1:
+        return devices[0]
+    spec = PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, "split")
+    return NamedSharding(Mesh(np.array(devices), ("split",)), spec)
+
+
+def put(tree: Any, dtype: Any, where: Any) -> Any:
+    """Move a pytree of host arrays to devices, with its floats in `dtype`."""
+    leaves, structure = jax.tree.flatten(tree)
+    cast = [x.astype(dtype) if x.dtype.kind == "f" else x for x in map(np.asarray, leaves)]
+    return jax.tree.unflatten(structure, jax.device_put(cast, where))
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Allocate on a 64-byte boundary, where a CPU device uses the memory without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def device_memory(devices: Sequence[Any]) -> int | None:
+    """Give the bytes that the accelerators have together; None for the host."""
+    if devices[0].platform == "cpu":
+        return None
+    return int((devices[0].memory_stats() or {}).get("bytes_limit", 2**32)) * len(devices)
+
+
+def out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
+def tile_shape(machine: Machine, inputs: int, work: int, total: int) -> tuple[int, int | None]:
+    """Choose a tile's width and its chunk, from the elements read and worked on per response."""
+    devices = machine.devices
+    if len(devices) == 1 and devices[0].platform == "cpu":
+        limits = ((512, 128), (4096, 64), (65_536, 16), (1 << 20, 4), (math.inf, 1))
+        chunk = next(size for limit, size in limits if work <= limit)
+        fitting = min(48_000_000, machine.memory // (4 * machine.threads)) // (8 * inputs * chunk)
+        # An odd number of chunks keeps a tile's rows out of each other's cache sets.
+        return chunk * max(1, min(33 if inputs <= 512 else 17, fitting)), chunk
+    room = min(device_memory(devices) or 1 << 28, 8 * machine.memory) // (64 * work * len(devices))
+    width = 256
+    while width < 65_536 and width * len(devices) < total:
+        width *= 16
+    while width > max(room, 1):
+        width //= 2
+    return width * len(devices), None
+
+
+def map_responses(
+    machine: Machine,
+    kernel: Kernel,
+    shared: Any,
+    *arrays: Any,
+    work: int = 0,
+    advance: Advance = ignore,
+) -> dict[str, Array]:
+    """Run `kernel(shared, *response)` over the last axis of the arrays; floats return as float64.
+
+    `work` counts the elements that one response needs at a time, if more than its input.
+    """
+    run = _Run(machine, kernel, shared, arrays, work)
+    step = run.width
+    spans = [(start, min(start + step, run.total)) for start in range(0, run.total, step)]
+    # The first tile runs alone, so that one thread compiles and allocates.
+    advance(run.fill(spans[0]))
+    for done in in_threads(run.fill, spans[1:], machine.threads):
+        advance(done)
+    return run.out
+
+
+class _Run:
+    def __init__(
+        self, machine: Machine, kernel: Kernel, shared: Any, arrays: Sequence[Any], work: int
+    ) -> None:
+        self.devices, self.dtype = machine.devices, machine.dtype
+        self.arrays, self.total = arrays, arrays[0].shape[-1]
+        inputs = sum(math.prod(array.shape[:-1]) for array in arrays)
+        self.width, self.chunk = tile_shape(machine, inputs, max(inputs, work), self.total)
+        self.program = tile_program(kernel, self.chunk)
+        with jax.enable_x64(self.dtype == np.float64):
+            self.shared = put(shared, self.dtype, placement(self.devices))
+        self.out: dict[str, Array] = {}
+        self.local = threading.local()
+
+    def fill(self, span: tuple[int, int]) -> int:
+        start, stop = span
+        while start < stop:
+            width, grain = self.width, self.chunk or len(self.devices)
+            end = min(start + width, stop)
+            try:
+                self._tile(start, end, width)
+                start = end
+            except jax.errors.JaxRuntimeError as error:
+                if not out_of_memory(error) or width == grain:
+                    raise
+                self.width = min(self.width, width // grain // 2 * grain)
+        return span[1] - span[0]
+
+    def _tile(self, start: int, stop: int, width: int) -> None:
+        with jax.enable_x64(self.dtype == np.float64):
+            tiles = [self._stage(i, start, stop, width) for i in range(len(self.arrays))]
+            for name, tile in self.program(self.shared, np.int32(stop - start), *tiles).items():
+                values = np.asarray(tile)
+                if name not in self.out:
+                    dtype = np.float64 if values.dtype.kind == "f" else values.dtype
+                    self.out[name] = np.empty((*values.shape[:-1], self.total), dtype)
+                self.out[name][..., start:stop] = values[..., : stop - start]
+
+    def _stage(self, index: int, start: int, stop: int, width: int) -> Any:
+        """Put a tile, padded to the one width that is compiled, where the kernel will run."""
+        array = self.arrays[index]
+        where = placement(self.devices, len(array.shape) - 1)
+        dtype = np.float32 if np.can_cast(array.dtype, np.float32) else self.dtype
+        if isinstance(array, jax.Array):
+            tile = jax.lax.dynamic_slice_in_dim(array, start, stop - start, -1).astype(dtype)
+            padding = [(0, 0)] * (array.ndim - 1) + [(0, width - tile.shape[-1])]
+            return jax.device_put(jnp.pad(tile, padding) if padding[-1][1] else tile, where)
+        # A thread waits for its tile's result, so it may then refill its own buffer.
+        buffers = self.local.__dict__
+        if (index, width) not in buffers:
+            buffers[index, width] = aligned_zeros((*array.shape[:-1], width), dtype)
+        with np.errstate(over="ignore"):
+            buffers[index, width][..., : stop - start] = array[..., start:stop]
+        return jax.device_put(buffers[index, width], where)

@@ -1,0 +1,83 @@
+"""One response's statistic under a batch of arrangements.
+
+The statistic is SS / (SS + residual SS), with the effect's sign for a t contrast. It rises with F
+and is bounded, so one absolute tolerance recognises ties. Residuals come scaled to length 1.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxanova._kernels.products import product
+
+
+class VarianceGroups(NamedTuple):
+    membership: jax.Array  # (groups, units), of zeros and ones
+    grams: jax.Array  # (groups, rank, rank): each group's share of basis' basis
+    df: jax.Array  # (groups,): each group's share of the residual df
+
+
+def _signed(share: jax.Array, effect: jax.Array, signed: bool) -> jax.Array:
+    return jnp.copysign(share, effect) if signed else share
+
+
+def pooled(arranged: jax.Array, residuals: jax.Array, df: int, signed: bool) -> jax.Array:
+    """`arranged`, (rank, batch, units), is the model's basis with the `df` tested columns first."""
+    coordinates = product("rbu,ud->rbd", arranged, residuals)
+    squares = jnp.square(coordinates).sum(axis=2)
+    # Sums of a few slices fuse into one loop, where a reduction over the first axis does not.
+    few = len(squares) <= 16
+    tested = sum(squares[1:df], squares[0]) if few else squares[:df].sum(axis=0)
+    nuisance = sum(squares[df:], jnp.zeros_like(tested)) if few else squares[df:].sum(axis=0)
+    share = tested / jnp.maximum(1 - nuisance, 1000 * jnp.finfo(tested.dtype).eps)
+    return _signed(jnp.minimum(share, 1), coordinates[0, :, 0], signed)
+
+
+def welch(
+    arranged: jax.Array, residuals: jax.Array, df: int, signed: bool, groups: VarianceGroups
+) -> jax.Array:
+    """Use the G of Winkler et al. (2014) in place of F. The arrangements must be sign flips."""
+    own = groups.membership * residuals[:, 0]
+    parts = product("rbu,gu->grb", arranged, own)
+    theta = parts.sum(axis=0)
+    fitted = product("grs,sb->grb", groups.grams, theta)
+    errors = jnp.square(own).sum(axis=1)[:, None] + ((fitted - 2 * parts) * theta).sum(axis=1)
+    weights = groups.df[:, None] / jnp.maximum(errors, 10 * jnp.finfo(errors.dtype).eps)
+    information = product("grs,gb->rsb", groups.grams, weights)
+    for last in range(len(theta) - 1, df - 1, -1):
+        edge = information[last, :last]
+        information = information[:last, :last] - edge[:, None] * edge / information[last, last]
+    wald = (theta[:df, None] * information * theta[:df]).sum(axis=(0, 1))
+    totals = groups.membership.sum(axis=1)[:, None] * weights
+    spread = (jnp.square(1 - totals / totals.sum(axis=0)) / groups.df[:, None]).sum(axis=0)
+    wald = jnp.maximum(wald, 0) / (1 + 2 * (df - 1) / (df * (df + 2)) * spread)
+    return _signed(wald / (wald + groups.df.sum()), theta[0], signed)
+
+
+def reduce_tile(
+    arranged: jax.Array,
+    counted: jax.Array,
+    groups: VarianceGroups | None,
+    tile: jax.Array,
+    thresholds: jax.Array,
+    *,
+    df: int,
+    sides: int,
+    keep: bool,
+) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+    """Give each arrangement's maximum over a tile, each response's exceedances, and the maps.
+
+    `sides` is 0 for F. Padding is marked by False in `counted` and by infinite thresholds.
+    """
+
+    def statistic(residuals: jax.Array) -> jax.Array:
+        if groups is None:
+            return pooled(arranged, residuals, df, sides > 0 and (keep or sides == 1))
+        return welch(arranged, residuals, df, sides > 0, groups)
+
+    maps = jax.vmap(statistic, in_axes=-1, out_axes=-1)(tile)
+    heights = jnp.abs(maps) if sides == 2 else maps
+    largest = jnp.where(thresholds < jnp.inf, heights, -1).max(axis=1)
+    reached = product("b,bw->w", counted, (heights >= thresholds).astype(counted.dtype))
+    return largest, reached, maps if keep else None

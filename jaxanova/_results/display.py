@@ -1,0 +1,84 @@
+"""How results print, as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+
+class View(NamedTuple):
+    heading: Sequence[str]
+    tables: Sequence[tuple[str, pd.DataFrame]]
+    notes: Sequence[str]
+
+
+def _cell(column: str, value: Any) -> str:
+    if not isinstance(value, float | np.floating):
+        return "" if value is None or value is pd.NA else str(value)
+    if np.isnan(value):
+        return ""
+    if column == "p" or column.startswith("p_") or column.endswith("_p"):
+        return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}" if value else "<1e-300"
+    if column in ("F", "t", "z", "gg", "hf") and abs(value) < 1e7:
+        return f"{value:.3f}"
+    return f"{value:.6g}" if value % 1 or abs(value) >= 1e15 else f"{value:.0f}"
+
+
+def _text_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    rows = [
+        [_cell(str(c), v) for c, v in zip(frame.columns, row, strict=True)]
+        for row in frame.to_numpy(object)
+    ]
+    return pd.DataFrame(rows, frame.index.rename(None), frame.columns, dtype=object)
+
+
+def _has_names(frame: pd.DataFrame) -> bool:
+    return not isinstance(frame.index, pd.RangeIndex)
+
+
+def table_text(frame: pd.DataFrame) -> str:
+    if frame.empty:
+        return "(none)"
+    with pd.option_context("display.max_colwidth", None):
+        text = _text_frame(frame).to_string(index=_has_names(frame))
+    return "\n".join(line.rstrip() for line in text.splitlines())
+
+
+def table_html(frame: pd.DataFrame) -> str:
+    with pd.option_context("display.max_colwidth", None):
+        return str(_text_frame(frame).to_html(index=_has_names(frame), border=0, escape=True))
+
+
+def as_text(view: View) -> str:
+    parts = ["\n".join(view.heading)]
+    parts += [f"{title}\n{table_text(table)}".lstrip("\n") for title, table in view.tables]
+    parts.append(
+        "\n".join(textwrap.fill(f"- {n}", 100, subsequent_indent="  ") for n in view.notes)
+    )
+    return "\n\n".join(filter(None, parts))
+
+
+def as_html(view: View) -> str:
+    parts = [f"<p>{'<br>'.join(map(html.escape, view.heading))}</p>"]
+    for title, table in view.tables:
+        parts += [f"<p><b>{html.escape(title)}</b></p>" * bool(title), table_html(table)]
+    items = "".join(f"<li>{html.escape(note)}</li>" for note in view.notes)
+    return "\n".join([*parts, f"<ul>{items}</ul>" * bool(items)])
+
+
+class Shown:
+    """Prints, and renders in a notebook, as its view."""
+
+    def _view(self) -> View:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(self._view())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._view())

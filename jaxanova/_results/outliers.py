@@ -1,0 +1,44 @@
+"""Which observations lie far from the others, over all responses."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from jaxanova._messages import InputError
+from jaxanova._results.evidence import Evidence
+from jaxanova._results.observations import Observations
+
+_SAMPLE_VALUES = 2_000_000
+_FEWEST_RESPONSES = 5
+_MAD_TO_SD = 1.4826
+
+
+def outlier_table(evidence: Evidence, observations: Observations) -> pd.DataFrame:
+    plan, fitted = evidence.plan, np.flatnonzero(evidence.fitted)
+    if len(fitted) < _FEWEST_RESPONSES:
+        raise InputError(
+            f"The outlier check needs {_FEWEST_RESPONSES} or more responses. Look at residuals()."
+        )
+    y = observations.sample(fitted[:: -(-len(fitted) * plan.rows.size // _SAMPLE_VALUES)]).astype(
+        float
+    )
+    y = y.reshape(*plan.rows.shape, -1)
+    median = np.nanmedian if np.isnan(y).any() else np.median
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)  # A response or an image may be all NaN.
+        # Medians, by condition, so that neither an effect nor the outlier itself hides it.
+        deviations = np.abs(y - median(y, axis=0)).reshape(plan.rows.size, -1)
+        scale = _MAD_TO_SD * median(deviations, axis=0)
+        distance = np.sqrt(np.nanmean(np.square(deviations / scale)[:, scale > 0], axis=1))
+        logs = np.log(distance) - np.nanmedian(np.log(distance))
+        flagged = (logs > np.log(2)) & (logs > 3.5 * _MAD_TO_SD * np.nanmedian(np.abs(logs)))
+    rows = plan.rows.ravel()
+    frame = {
+        "name": [str(observations.names[row]) for row in rows],
+        "distance": distance,
+        "outlier": flagged,
+    }
+    return pd.DataFrame(frame, plan.table.index[rows]).sort_values("distance", ascending=False)

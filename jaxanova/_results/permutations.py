@@ -1,0 +1,180 @@
+"""The results of permutation tests."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxanova._io.layout import Layout
+from jaxanova._messages import InputError, unknown
+from jaxanova._results.display import Shown, View
+from jaxanova._results.evidence import Evidence
+from jaxanova._typing import Array
+
+CORRECTED = ("p_fwe", "p_cluster_size", "p_cluster_mass", "p_tfce")
+
+
+def cluster_table(
+    layout: Layout, numbers: Array, z: Array, points: Array | None = None
+) -> pd.DataFrame:
+    """Describe the clusters numbered from 1. `points` may give each response's coordinates."""
+    members = np.flatnonzero(numbers > 0)
+    members = members[np.lexsort([-np.abs(z[members]), numbers[members]])]
+    _, first, size = np.unique(numbers[members], return_index=True, return_counts=True)
+    peaks = members[first]
+    mass = np.bincount(numbers[members], np.abs(z[members]), 1)[1:]
+    table = {"cluster": numbers[peaks], "size": size, "mass": mass, "peak_z": z[peaks]}
+    where = layout.millimetres(peaks) if points is None else points[peaks]
+    if where is not None:
+        table |= dict(zip(("x_mm", "y_mm", "z_mm"), where.T, strict=True))
+    return pd.DataFrame(table | layout.locate(peaks), peaks)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PermutationTest(Shown):
+    """The permutation test of one term or contrast. Maps are NaN where nothing was tested."""
+
+    _layout: Layout
+    _record: Mapping[str, Any]
+    _arrays: Mapping[str, Array]
+
+    def _map(self, name: str, option: str = "") -> Any:
+        if name not in self._arrays:
+            raise InputError(f"{name} was not computed. Pass {option} to permute().")
+        return self._layout.expand(self._arrays[name], 0 if name == "cluster" else np.nan)
+
+    @property
+    def scheme(self) -> str:
+        """What was moved, and how."""
+        return str(self._record["scheme"])
+
+    @property
+    def n_permutations(self) -> int:
+        """The number of arrangements used, the observed one included."""
+        return int(self._record["n_permutations"])
+
+    @property
+    def exhaustive(self) -> bool:
+        """Whether they were all the distinct arrangements, so that the seed played no part."""
+        return bool(self._record["exhaustive"])
+
+    @property
+    def seed(self) -> int:
+        """The seed of the draws."""
+        return int(self._record["seed"])
+
+    @property
+    def z(self) -> Any:
+        """The observed statistic as z, on the uncorrected df. Clusters and TFCE are built on it."""
+        return self._map("z")
+
+    @property
+    def p(self) -> Any:
+        """The uncorrected permutation p."""
+        return self._map("p")
+
+    @property
+    def p_fwe(self) -> Any:
+        """The p corrected for family-wise error by the largest statistic."""
+        return self._map("p_fwe")
+
+    @property
+    def p_cluster_size(self) -> Any:
+        """The corrected p of each response's cluster, by its size; 1 outside clusters."""
+        return self._map("p_cluster_size", "cluster_threshold=")
+
+    @property
+    def p_cluster_mass(self) -> Any:
+        """The corrected p of each response's cluster, by its sum of z; 1 outside clusters."""
+        return self._map("p_cluster_mass", "cluster_threshold=")
+
+    @property
+    def cluster(self) -> Any:
+        """Each response's cluster, numbered as in `clusters`; 0 outside clusters."""
+        return self._map("cluster", "cluster_threshold=")
+
+    @property
+    def tfce(self) -> Any:
+        """The enhanced map, with z's sign."""
+        return self._map("tfce", "tfce=True")
+
+    @property
+    def p_tfce(self) -> Any:
+        """The corrected p of the enhanced map."""
+        return self._map("p_tfce", "tfce=True")
+
+    @property
+    def null(self) -> pd.DataFrame:
+        """The null distributions: each arrangement's largest z, size, mass and TFCE."""
+        kept = {
+            k.removeprefix("null_"): v for k, v in self._arrays.items() if k.startswith("null_")
+        }
+        return pd.DataFrame(kept, copy=True)
+
+    def clusters(self) -> pd.DataFrame:
+        """List the clusters, the most massive first, with their peaks and corrected p."""
+        self._map("cluster", "cluster_threshold=")
+        arrays = self._arrays
+        table = cluster_table(self._layout, arrays["cluster"], arrays["z"], arrays.get("points"))
+        found = {name: arrays[name][table.index] for name in CORRECTED if name in arrays}
+        return table.assign(**found).reset_index(drop=True)
+
+    def _summary(self) -> dict[str, Any]:
+        found = {
+            name: int((self._arrays[name] <= 0.05).sum())
+            for name in CORRECTED
+            if name in self._arrays
+        }
+        return {**found, "arrangements": f"{'all ' * self.exhaustive}{self.n_permutations}"}
+
+    def _view(self) -> View:
+        return _view({str(self._record["name"]): self})
+
+
+def _view(tests: Mapping[str, PermutationTest]) -> View:
+    first = next(iter(tests.values()))
+    heading = [
+        f"Permutation tests, seed {first.seed}: {first._layout.noun}s with corrected p <= 0.05"
+    ]
+    table = pd.DataFrame([test._summary() for test in tests.values()], list(tests))
+    notes = [f"{name}: {test.scheme}." for name, test in tests.items()]
+    return View(heading, [("", table)], [*notes, first._record["settings"]])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Permutations(Shown, Mapping[str, PermutationTest]):
+    """Permutation tests by the name of their term or contrast, from `Fit.permute`."""
+
+    _evidence: Evidence
+    _tests: Mapping[str, PermutationTest]
+
+    def _key(self, name: str) -> str | None:
+        try:
+            key = name if name in self._tests else self._evidence.plan.term(name).label
+        except InputError:
+            return None
+        return key if key in self._tests else None
+
+    def __getitem__(self, name: str) -> PermutationTest:
+        if (key := self._key(name)) is None:
+            raise unknown("permutation test of", name, self._tests)
+        return self._tests[key]
+
+    def __contains__(self, name: object) -> bool:
+        return self._key(str(name)) is not None
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tests)
+
+    def __len__(self) -> int:
+        return len(self._tests)
+
+    def _view(self) -> View:
+        return _view(self._tests)
