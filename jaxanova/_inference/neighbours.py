@@ -46,3 +46,14 @@ def adjacency(edges: Array, positions: Array, size: int) -> tuple[Array, Array]:
     ends = np.r_[a[kept], b[kept]], np.r_[b[kept], a[kept]]
     matrix = sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(len(positions),) * 2)
     return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
+
+
+def connected_parts(edges: Array, positions: Array, size: int, kinds: Array) -> Array:
+    """Number the connected parts of `positions`, from 0. Points of different kinds do not join."""
+    from scipy.sparse import csgraph, csr_array
+
+    starts, ends = adjacency(edges, positions, size)
+    alike = np.repeat(kinds, np.diff(starts)) == kinds[ends]
+    graph = csr_array((alike, ends.astype(np.int32), starts.astype(np.int32)), (len(kinds),) * 2)
+    graph.eliminate_zeros()
+    return np.asarray(csgraph.connected_components(graph, directed=False)[1])

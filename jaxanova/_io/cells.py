@@ -210,11 +210,8 @@ def _frame(path: Path, lines: Lines, delimiter: str, notes: list[Note]) -> Grid:
     if first:
         notes.append(Note(f"The header of {path.name} is on line {lines[first][0]}.", False))
     header, body = lines[first][1], lines[first + 1 :]
-    if (
-        (len(header) == width - 1
-        and delimiter != " ")
-        or (len(header) == width - 1
-        and "InputFile" not in header)
+    if (len(header) == width - 1 and delimiter != " ") or (
+        len(header) == width - 1 and "InputFile" not in header
     ):
         ends_empty = not any(cells[-1] for _, cells in body)
         labels = len({cells[0] for _, cells in body}) == len(body)

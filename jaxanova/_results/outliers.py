@@ -37,8 +37,8 @@ def outlier_table(evidence: Evidence, observations: Observations) -> pd.DataFram
         flagged = (logs > np.log(2)) & (logs > 3.5 * _MAD_TO_SD * np.nanmedian(np.abs(logs)))
     rows = plan.rows.ravel()
     frame = {
-        "name": [str(observations.names[row]) for row in rows],
-        "distance": distance,
-        "outlier": flagged,
+        "row": plan.table.index[rows].to_flat_index(),
+        "name": [str(observations.names[r]) for r in rows],
     }
-    return pd.DataFrame(frame, plan.table.index[rows]).sort_values("distance", ascending=False)
+    table = pd.DataFrame(frame | {"distance": distance, "outlier": flagged}, rows)
+    return table.sort_values("distance", ascending=False)

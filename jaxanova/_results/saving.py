@@ -78,12 +78,6 @@ class Writer:
     """Lists what a folder will hold. A term or contrast keeps one label in all its files."""
 
     def __init__(self, evidence: Evidence, extras: Extras) -> None:
-        for method in extras.adjust:
-            choose("adjust", method, OVER_RESPONSES)
-        for kind in extras.effect_size:
-            choose("effect_size", kind, EFFECT_SIZES)
-        if extras.multivariate and not evidence.plan.within:
-            raise InputError("multivariate=True needs within-subject factors, and so subject=.")
         self.evidence, self.extras = evidence, extras
         self._names, self._labels = Names(), dict[tuple[str, str], str]()
         self._permuted: set[str] = set()
@@ -186,6 +180,20 @@ class Writer:
         return _table(name, frame, statistic=name)
 
 
+def check_extras(fit: Fit, extras: Extras) -> None:
+    """Refuse what cannot be saved, before any long work."""
+    for method in extras.adjust:
+        choose("adjust", method, OVER_RESPONSES)
+    for kind in extras.effect_size:
+        choose("effect_size", kind, EFFECT_SIZES)
+        for term in fit.terms:
+            fit[term].effect_size(kind)
+    if extras.multivariate and not fit.within:
+        raise InputError("Multivariate tests need within-subject factors, and so subject=.")
+    if extras.residuals:
+        fit._evidence.require_one_design("Residuals")
+
+
 def checked_included(evidence: Evidence, include: Any) -> archive.Included:
     if not isinstance(include, Mapping):
         raise InputError("include must map names to results, like {'pairs': contrasts}.")
@@ -206,6 +214,7 @@ def save(
     more: Iterable[Output] = (),
 ) -> None:
     """Write a fit's folder, with any `more` files."""
+    check_extras(fit, extras)
     evidence, writer = fit._evidence, Writer(fit._evidence, extras)
 
     def outputs() -> Iterator[Output]:

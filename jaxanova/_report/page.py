@@ -1,0 +1,243 @@
+"""The report: one HTML file that needs nothing else."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from html import escape
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxanova._inference.multiplicity import adjust_p
+from jaxanova._inference.neighbours import connected_parts
+from jaxanova._messages import InputError, counted, require
+from jaxanova._report import pictures
+from jaxanova._report.methods import methods
+from jaxanova._results import tables
+from jaxanova._results.archive import Included
+from jaxanova._results.display import View, as_html, table_html
+from jaxanova._results.estimates import Estimates
+from jaxanova._results.neighbourhood import neighbourhood
+from jaxanova._results.permutations import Permutations, PermutationTest, cluster_table
+from jaxanova._typing import Array
+
+if TYPE_CHECKING:
+    from jaxanova._results.fit import Fit
+
+_ALPHA = 0.05
+_MOST_ROWS = 20
+_MOST_CONTRASTS = 24
+_CORRECTIONS = {
+    "p_tfce": "TFCE, family-wise p",
+    "p_cluster_mass": "cluster mass, family-wise p",
+    "p_fwe": "the largest statistic, family-wise p",
+}
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 62rem;
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h2 { border-bottom: 1px solid #ccd3dc; margin-top: 2.5rem }
+table { border-collapse: collapse; display: block; overflow-x: auto; margin: .8rem 0;
+        font-variant-numeric: tabular-nums; font-size: 14px }
+th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap }
+thead th { border-bottom: 1px solid #1c2430 }
+tbody th { text-align: left }
+tbody tr:nth-child(even) { background: #f3f5f8 }
+img { max-width: 100%; height: auto }
+.aside { color: #566173 }
+"""
+
+
+class _Finding(NamedTuple):
+    """A term or a contrast, with its parametric maps and the factors to plot at its peak."""
+
+    name: str
+    z: Array
+    p: Array
+    signed: bool
+    factors: tuple[str, ...] = ()
+
+
+def _picture(alt: str, size: tuple[float, float], draw: Callable[[Any], object]) -> str:
+    figure = require("matplotlib.figure", "plot", "The report").Figure(size)
+    file = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw(figure.subplots())
+        figure.savefig(
+            file, format="png", dpi=100, bbox_inches="tight", metadata={"Software": None}
+        )
+    data = base64.b64encode(file.getvalue()).decode()
+    return f'<p><img alt="{escape(alt)}" src="data:image/png;base64,{data}"></p>'
+
+
+def _aside(text: str) -> str:
+    return f'<p class="aside">{escape(text)}</p>'
+
+
+def _capped(table: pd.DataFrame, most: int = _MOST_ROWS) -> str:
+    more = _aside(f"The first {most} of {len(table):,} rows.") * (len(table) > most)
+    return table_html(table.head(most).reset_index(drop=True)) + more
+
+
+def _findings(fit: Fit, included: Included) -> Iterator[_Finding]:
+    plan = fit._evidence.plan
+    for name in fit.terms or ("Intercept",):
+        numbers, term = fit[name]._numbers, plan.term(name)
+        plotted = () if term.covariates or term in plan.random else term.factors
+        yield _Finding(
+            name,
+            numbers.z,
+            numbers.p,
+            False,
+            tuple(sorted(plotted, key=lambda f: f not in plan.within)),
+        )
+    for name, rows in included.items():
+        if isinstance(rows, Estimates) and not rows._description.startswith("Marginal means"):
+            for row, label in enumerate(rows._names[:_MOST_CONTRASTS]):
+                yield _Finding(
+                    name if len(rows) == 1 else f"{name}, {label}", rows._z[row], rows._p[row], True
+                )
+
+
+def _surviving(fit: Fit, finding: _Finding, test: PermutationTest | None) -> Iterator[str]:
+    layout = fit._evidence.layout
+    if test:
+        key = next(key for key in _CORRECTIONS if key in test._arrays)
+        z, p, how = test._arrays["z"], test._arrays[key], _CORRECTIONS[key]
+    else:
+        key, z, p, how = "p_fdr", finding.z, adjust_p(finding.p, "fdr"), "false discovery rate"
+    kept, points = p <= _ALPHA, test._arrays.get("points") if test else None
+    yield f"<p>{counted(int(kept.sum()), layout.noun)} at {how} &le; {_ALPHA}.</p>"
+    if kept.any():
+        shown = np.where(kept, z, np.nan)
+        yield _picture(
+            f"The thresholded z map of {finding.name}",
+            (9, 3),
+            lambda ax: pictures.draw_map(layout, shown, "z", ax, points),
+        )
+    if test and "cluster" in test._arrays:
+        yield _aside("Clusters above the cluster-forming threshold, whether or not they survive.")
+        yield _capped(
+            test.clusters(),
+            max(5, min(_MOST_ROWS, int((test.clusters()["p_cluster_mass"] <= _ALPHA).sum()))),
+        )
+    elif kept.any():
+        table = cluster_table(layout, _parts(fit, kept, z), z, points)
+        yield _aside(
+            "Connected parts of what survives, with p at each peak; their sizes are not tested."
+        )
+        yield _capped(table.assign(**{key: p[table.index]}))
+
+
+def _parts(fit: Fit, kept: Array, z: Array) -> Array:
+    """Number the surviving regions, the most massive first. Without neighbours, each point is one."""
+    layout = fit._evidence.layout
+    known = layout.space.kind in ("volume", "nilearn") if layout.space else len(layout.shape) > 1
+    edges = neighbourhood(layout, None).edges if known else np.zeros((2, 0), int)
+    parts = connected_parts(edges, layout.positions[kept], int(np.prod(layout.shape)), z[kept] > 0)
+    numbers = np.zeros(layout.size, int)
+    numbers[kept] = (np.argsort(np.argsort(-np.bincount(parts, np.abs(z[kept])))) + 1)[parts]
+    return numbers
+
+
+def _at_peak(fit: Fit, finding: _Finding) -> Iterator[str]:
+    layout = fit._evidence.layout
+    column = int(np.nanargmax(np.abs(finding.z) if finding.signed else finding.z))
+    index = np.unravel_index(layout.positions[column], layout.shape) if layout.shape else None
+    try:
+        yield _picture(
+            f"Marginal means of {finding.name}",
+            (5, 3),
+            lambda ax: pictures.interaction(fit, finding.factors, index, ax=ax),
+        )
+    except InputError as refusal:
+        yield _aside(f"No plot of means: {refusal}")
+        return
+    if layout.size > 1:
+        yield _aside(
+            f"At the peak, {layout.describe(column)}. It was chosen for being extreme, so the differences are overstated."
+        )
+
+
+def _outlier_check(fit: Fit) -> Iterator[str]:
+    try:
+        table = fit.outliers()
+    except InputError as refusal:
+        yield _aside(f"Not run: {refusal}")
+        return
+    yield _picture(
+        "Each observation's distance from the others",
+        (9, 2.4),
+        lambda ax: pictures.draw_outliers(table, ax),
+    )
+    flagged = table[table["outlier"]].drop(columns="outlier")
+    yield f"<p>{counted(len(flagged), 'observation')} far from the others. None was removed.</p>"
+    yield _capped(flagged) * bool(len(flagged))
+
+
+def _body(fit: Fit, included: Included) -> Iterator[str]:
+    evidence, view = fit._evidence, fit._view()
+    title, *roles = view.heading
+    yield f"<h1>{escape(title)}</h1><h2>Design</h2>{as_html(View(roles, [], []))}"
+    fixed = [
+        f for t in evidence.plan.model.terms if t not in evidence.plan.random for f in t.factors
+    ]
+    if fixed:
+        counts = tables.counts(evidence.plan, tuple(dict.fromkeys(fixed)))
+        empty = counts.iloc[:, -1]
+        yield _capped(
+            counts.iloc[:, :-1].assign(
+                **({"": np.where(empty, "empty", "")} if empty.any() else {})
+            ),
+            100,
+        )
+    yield "<h2>What was dropped, and other notes</h2>"
+    yield as_html(View([] if view.notes else ["Nothing was dropped."], [], view.notes))
+    yield f"<h2>Tests</h2>{as_html(View([], view.tables, []))}"
+
+    permuted = {
+        n: t
+        for item in included.values()
+        if isinstance(item, Permutations)
+        for n, t in item.items()
+    }
+    findings, by_fdr = list(_findings(fit, included)), []
+    listed = {finding.name for finding in findings}
+    findings += [
+        _Finding(n, t._arrays["z"], t._arrays["p"], True)
+        for n, t in permuted.items()
+        if n not in listed
+    ]
+    for finding in findings:
+        if evidence.layout.size == 1 and not finding.factors:
+            continue
+        yield f"<h3>{escape(finding.name)}</h3>"
+        if np.isnan(finding.z).all():
+            yield _aside("It has no test.")
+            continue
+        if evidence.layout.size > 1:
+            by_fdr += [finding.name] * (finding.name not in permuted)
+            yield from _surviving(fit, finding, permuted.get(finding.name))
+        if finding.factors:
+            yield from _at_peak(fit, finding)
+    for name, item in included.items() if evidence.layout.size == 1 else ():
+        yield f"<h3>{escape(name)}</h3>{item._repr_html_()}"
+    yield "<h2>Outlier check</h2>"
+    yield from _outlier_check(fit)
+    yield f"<h2>Methods</h2><p>{escape(methods(evidence, included, by_fdr))}</p>"
+
+
+def page(fit: Fit, included: Included) -> str:
+    require("matplotlib", "plot", "The report")
+    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(fit._evidence.plan.formula.text)}</title><style>{_STYLE}</style></head>\n"
+        "<body>\n" + "\n".join(_body(fit, included)) + "\n</body></html>\n"
+    )
