@@ -78,7 +78,6 @@ def system(
             tested,
             np.array([one * (not h.ignores_shift) for h in hypotheses]),
             tuple(loadings),
-            np.random.default_rng(0).standard_normal((rank, 2)),
         ]
         strata.append(StratumSystem(*parts))
     shifts: Any = np.array(float(plan.absorbs_shift))

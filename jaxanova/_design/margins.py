@@ -127,7 +127,7 @@ def _averaging(plan: Plan, factors: list[str], weights: str) -> tuple[Array, Arr
     share = shares[:, columns].prod(axis=1)
     if weights == "proportional":
         seen, cell = model.cells(others)
-        totals = np.bincount(cell, plan.weights[plan.rows.ravel()])
+        totals = np.bincount(cell)
         place = _find(seen, grid[:, columns])
         share = np.r_[totals, np.zeros(len(grid))][place]
     return cells, mean_of, share / np.bincount(mean_of, share)[mean_of], grid

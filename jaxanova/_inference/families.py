@@ -16,7 +16,10 @@ ADJUSTMENTS = ("none", "tukey", "holm", "bonferroni", "sidak", "scheffe")
 
 
 class Family(NamedTuple):
-    """`size` estimable contrasts of rank `rank`, with df of shape (size, 1 or responses)."""
+    """`size` contrasts of rank `rank`. As in emmeans, those that are not estimable count too.
+
+    `df`, like the arrays passed in, has a row for each of the others.
+    """
 
     method: str
     size: int
@@ -24,13 +27,13 @@ class Family(NamedTuple):
     df: Array
 
     def _tukey(self) -> tuple[int, Array]:
-        """Give the fewest means that have this many pairs, and each contrast's df."""
+        """Give the number of means that has this many pairs, and each contrast's df."""
         if (self.df != self.df[:, :1])[~np.isnan(self.df)].any():
             raise InputError(
                 "adjust='tukey' needs df that all responses share, and Satterthwaite's differ. "
                 "Use 'holm' or 'sidak'."
             )
-        groups = max(int(np.ceil((1 + np.sqrt(1 + 8 * self.size)) / 2)), self.rank + 1)
+        groups = round((1 + np.sqrt(1 + 8 * self.size)) / 2)
         return groups, np.where(self.df[:, 0] >= 1, self.df[:, 0], np.nan)
 
     def adjusted(self, t: Array, p: Array) -> Array:
@@ -43,7 +46,7 @@ class Family(NamedTuple):
         if self.method == "scheffe":
             df = self.df[0, 0] if np.ptp(self.df) == 0 else self.df
             return np.asarray(np.exp(tails.f_log_p(t * t / self.rank, self.rank, df)))
-        return adjust_p(p, self.method)
+        return adjust_p(np.vstack([p, np.ones((self.size - len(p), p.shape[1]))]), self.method)[: len(p)]
 
     def critical(self, alpha: float, two_sided: bool) -> Array:
         """Give the multiple of the standard error that a confidence limit lies from the estimate."""

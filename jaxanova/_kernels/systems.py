@@ -1,18 +1,19 @@
 """Sums of squares of one response that has weights, gaps or covariates of its own.
 
 The design's subspaces stay as they are; only the inner product changes. With G = B'WB for the
-model's basis B, and a hypothesis's rotation T, the triangular factor R of T'GT turns the
-coefficients into independent effects R T' theta, among which lie the hypothesis's.
+model's basis B, and a hypothesis's rotation T, the triangular factor R of T'GT gives
+independent effects R^-T T'B'Wy, among which lie the hypothesis's.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from jaxanova._kernels.products import packed_cross_products, product
 from jaxanova._kernels.projection import rounding_floor
+from jaxanova._kernels.triangles import cholesky, gram_schmidt
 
 
 class StratumSystem(NamedTuple):
@@ -25,7 +26,6 @@ class StratumSystem(NamedTuple):
     tested: jax.Array  # (hypotheses, rank), of zeros and ones
     constant: jax.Array  # (hypotheses, rank, d): the coefficients of 1, where they matter
     loadings: tuple[jax.Array, ...]  # each random term's block, (rank, levels)
-    probes: jax.Array  # (rank, 2): generic vectors, to estimate the condition number
 
 
 class System(NamedTuple):
@@ -33,24 +33,47 @@ class System(NamedTuple):
     strata: tuple[StratumSystem, ...]
 
 
-def _gram_factors(stratum: StratumSystem, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-    basis = stratum.bases[0]
-    pairs = basis[:, :, None] * basis[:, None, :]
-    gram = product("uij,u->ij", pairs, weights) + jnp.diag(stratum.padding)
-    half = product("ij,hjk->hik", gram, stratum.rotations)
-    rotated = jnp.concatenate([gram[None], product("hij,hik->hjk", stratum.rotations, half)])
-    factors = jnp.swapaxes(jax.lax.linalg.cholesky(rotated, symmetrize_input=False), 1, 2)
-    return factors[0], factors[1:]
+class _Solution(NamedTuple):
+    effects: jax.Array  # (hypotheses, rank, columns): of the scores, then of each loading
+    residuals: jax.Array  # (units, d), weighted
+    singular: jax.Array
 
 
-def _qr_factors(stratum: StratumSystem, weighted: jax.Array) -> tuple[jax.Array, jax.Array]:
-    factor = jnp.linalg.qr(jnp.vstack([weighted, jnp.diag(stratum.padding)]), mode="r")
-    return factor, jnp.linalg.qr(product("ij,hjk->hik", factor, stratum.rotations), mode="r")
+def _right_sides(stratum: StratumSystem, own: jax.Array, metric: jax.Array, shift: jax.Array) -> jax.Array:
+    """Put beside a response's `own` columns those of the random terms, and undo its shift."""
+    columns = [own + shift * (metric[:, :, None] * stratum.constant[:, None]).sum(axis=2)]
+    for block in stratum.loadings:
+        loaded = product("ij,jl->il", metric, block)
+        columns.append(jnp.broadcast_to(loaded, (len(stratum.rotations), *loaded.shape)))
+    return jnp.concatenate(columns, axis=2)
 
 
-def _solve(factor: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
-    half = solve_triangular(factor, right, trans="T")
-    return solve_triangular(factor, half), half
+def _by_normal_equations(stratum: StratumSystem, scores: jax.Array, weights: jax.Array, shift: jax.Array) -> _Solution:
+    basis, turns = stratum.bases[0], stratum.rotations
+    rank, d = basis.shape[1], scores.shape[1]
+    gram = product("uij,u->ij", basis[:, :, None] * basis[:, None], weights) + jnp.diag(stratum.padding)
+    right = product("ur,ud->rd", basis, weights[:, None] * scores)
+    half, inverse = jnp.split(cholesky(jnp.hstack([gram, right, jnp.eye(rank)]))[:, rank:], [d], 1)
+    theta = (inverse[:, :, None] * half[:, None]).sum(axis=0)
+    turned = [product("ij,hjk->hik", gram, turns), _right_sides(stratum, right, gram, shift)]
+    factors = jax.vmap(cholesky)(product("hij,hik->hjk", turns, jnp.concatenate(turned, axis=2)))
+    residuals = jnp.sqrt(weights)[:, None] * (scores - product("ur,rd->ud", basis, theta))
+    return _Solution(factors[..., rank:], residuals, ~(jnp.square(inverse).sum() < 1e5))
+
+
+def _by_orthogonalising(
+    stratum: StratumSystem, scores: jax.Array, weights: jax.Array, shift: jax.Array, features: jax.Array
+) -> _Solution:
+    basis = stratum.bases[0] + (features[:, :, None] * stratum.bases[1:]).sum(axis=0)
+    rank, d = basis.shape[1], scores.shape[1]
+    weighted = jnp.sqrt(weights)[:, None] * jnp.hstack([basis, scores])
+    padding = jnp.pad(jnp.diag(stratum.padding), ((0, 0), (0, d)))
+    upper, residuals = gram_schmidt(jnp.vstack([weighted, padding]), rank)
+    factor, half = upper[:, :rank], upper[:, rank:]
+    turned = [product("ij,hjk->hik", factor, stratum.rotations), _right_sides(stratum, half, factor, shift)]
+    factors = jax.vmap(lambda m: gram_schmidt(m, rank)[0])(jnp.concatenate(turned, axis=2))
+    pivots = jnp.diagonal(factors, axis1=1, axis2=2)
+    return _Solution(factors[..., rank:], residuals[:-rank], ~(pivots.min() > 1e-8 * pivots.max()))
 
 
 def solve_system(
@@ -70,35 +93,22 @@ def solve_system(
     singular = jnp.zeros((), bool)
     ss, residuals, products, result = [], [], [], {}
     for stratum in design.strata:
-        residual = scores = product("uc,cd->ud", z, stratum.contrasts)
-        basis, d = stratum.bases[0], scores.shape[1]
+        scores = product("uc,cd->ud", z, stratum.contrasts)
         if careful:
-            basis = basis + (features[:, :, None] * stratum.bases[1:]).sum(axis=0)
-            factor, factors = _qr_factors(stratum, jnp.sqrt(relative)[:, None] * basis)
+            solution = _by_orthogonalising(stratum, scores, relative, shift, features)
         else:
-            factor, factors = _gram_factors(stratum, relative)
-        right = product("ur,ud->rd", basis, relative[:, None] * scores)
-        solution, half = _solve(factor, jnp.hstack([right, stratum.probes]))
-        condition = jnp.square(half[:, d:]).sum() * jnp.square(factor).mean()
-        singular |= ~(condition < (1e15 if careful else 1e4))
-        theta = solution[:, :d]
-        residual = scores - product("ur,rd->ud", basis, theta)
-        if careful:
-            theta += _solve(factor, product("ur,ud->rd", basis, relative[:, None] * residual))[0]
-            residual = scores - product("ur,rd->ud", basis, theta)
-        residuals.append(jnp.sqrt(weights)[:, None] * residual)
+            solution = _by_normal_equations(stratum, scores, relative, shift)
+        singular |= solution.singular
+        residuals.append(jnp.sqrt(scale) * solution.residuals)
         error = jnp.square(residuals[-1]).sum()
-
-        rows = jnp.sqrt(scale) * stratum.tested[:, :, None] * factors
-        rotated = product("hij,hid->hjd", stratum.rotations, theta + shift * stratum.constant)
-        effects = (rows[..., None] * rotated[:, None]).sum(axis=2)
+        tested = jnp.sqrt(scale) * stratum.tested[:, :, None] * solution.effects
+        widths = [scores.shape[1], *(block.shape[1] for block in stratum.loadings)]
+        effects, *loaded = jnp.split(tested, list(itertools.accumulate(widths))[:-1], axis=2)
         ss += [jnp.square(effects).sum(axis=(1, 2)), jnp.where(error <= floor, 0, error)[None]]
-        if d > 1:
+        if scores.shape[1] > 1:
             products.append(jax.vmap(packed_cross_products)(effects).ravel())
-        if stratum.loadings:
-            blocks = [product("hij,il->hjl", stratum.rotations, z) for z in stratum.loadings]
-            squares = [jnp.square(product("hij,hjl->hil", rows, z)).sum((1, 2)) for z in blocks]
-            result["expectations"] = jnp.stack(squares, axis=1)
+        if loaded:
+            result["expectations"] = jnp.stack([jnp.square(x).sum((1, 2)) for x in loaded], axis=1)
     if y.shape[1] > 1:
         result["cross_products"] = packed_cross_products(jnp.concatenate(residuals, axis=1))
     if products:

@@ -99,8 +99,8 @@ class Estimates(Shown):
     def _families(self) -> Iterable[tuple[Array, families.Family]]:
         for group in self._groups(self._by):
             if len(rows := group[self._rows[group].any(axis=1)]):
-                rank = len(row_space(self._rows[rows]))
-                yield rows, families.Family(self._adjust, len(rows), rank, self._error[1][rows])
+                rank = len(row_space(self._functionals[group]))
+                yield rows, families.Family(self._adjust, len(group), rank, self._error[1][rows])
 
     @cached_property
     def _p(self) -> Array:

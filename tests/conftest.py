@@ -1,0 +1,36 @@
+import os
+
+# Test processes run side by side, and the matrices are small.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis
+import pytest
+from support import two_way, write_images
+
+hypothesis.settings.register_profile(
+    "quick", max_examples=12, derandomize=True, deadline=None, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture
+def study(tmp_path):
+    """A table file of 40 images of shape (4, 5, 3), with the table and the values."""
+    table, y = two_way(responses=60)
+    values = y.reshape(40, 4, 5, 3).astype("float32")
+    table["file"] = write_images(tmp_path, values)
+    table.to_csv(tmp_path / "study.csv", index=False)
+    return tmp_path / "study.csv", table, values
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command line in this process; give its exit code, output and errors."""
+    from jaxanova._cli.main import main
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        return code, *capsys.readouterr()
+
+    return run
