@@ -36,7 +36,14 @@ def test_backquoted_names_and_several_responses():
 
 
 @pytest.mark.parametrize(
-    "code", ["open('{}', 'w')", "I(open('{}', 'w'))", "{{open('{}', 'w')}}", "log(open('{}', 'w'))", "C(a, open('{}', 'w'))"]
+    "code",
+    [
+        "open('{}', 'w')",
+        "I(open('{}', 'w'))",
+        "{{open('{}', 'w')}}",
+        "log(open('{}', 'w'))",
+        "C(a, open('{}', 'w'))",
+    ],
 )
 def test_a_formula_runs_no_python(code, tmp_path):
     with pytest.raises(ja.InputError):
@@ -143,7 +150,9 @@ def test_a_covariates_unit_and_offset_cost_no_rank(offset, unit, ss_type):
     centred = ja.anova("y ~ a * age", TABLE, ss_type=ss_type, center=True)
     assert list(fit.table()["df"]) == list(centred.table()["df"])
     close([fit[t].F for t in ("age", "a:age")], [centred[t].F for t in ("age", "a:age")], 1e-8)
-    close(fit.means("a", slope="age").estimate * unit, centred.means("a", slope="age").estimate, 1e-8)
+    close(
+        fit.means("a", slope="age").estimate * unit, centred.means("a", slope="age").estimate, 1e-8
+    )
     close(fit.means("a").t, centred.means("a").t, 1e-8)
     close(fit.test(fit.hypothesis("a:age")).F, fit["a:age"].F, 1e-7)
 
@@ -156,7 +165,10 @@ def test_advice_on_covariates():
         assert ja.anova("y ~ a", coded)["a"].df == 1
     assert caught[0].filename == __file__
     same_tables(ja.anova("y ~ a", coded, factors="a"), ja.anova("y ~ a", TABLE))
-    same_tables(ja.anova("y ~ a * age", TABLE, center={"age": 30}), ja.anova("y ~ a * age", TABLE.assign(age=TABLE["age"] - 30)))
+    same_tables(
+        ja.anova("y ~ a * age", TABLE, center={"age": 30}),
+        ja.anova("y ~ a * age", TABLE.assign(age=TABLE["age"] - 30)),
+    )
 
 
 def test_rows_are_dropped_and_reported():
@@ -164,7 +176,11 @@ def test_rows_are_dropped_and_reported():
     table.loc[3, "y"], table.loc[5, "a"], table.loc[8, "w"] = np.nan, None, 0
     fit = ja.anova("y ~ a", table, weights="w")
     same_tables(fit, ja.anova("y ~ a", TABLE.drop([3, 5, 8]), weights="w"))
-    assert [note.split(" with ")[1] for note in fit.notes] == ["a missing 'a': 5.", "zero weight: 8.", "a missing response: 3."]
+    assert [note.split(" with ")[1] for note in fit.notes] == [
+        "a missing 'a': 5.",
+        "zero weight: 8.",
+        "a missing response: 3.",
+    ]
     assert list(np.flatnonzero(np.isnan(fit.residuals()))) == [3, 5, 8]
 
 

@@ -69,7 +69,10 @@ def test_row_order_and_level_names_change_nothing(seed, formula, ss_type):
 def test_whole_weights_are_repeated_rows(seed, formula, ss_type):
     table = layout(seed)
     weights = np.random.default_rng(seed).integers(1, 4, len(table))
-    same(sums(formula, table, ss_type, weights=weights), sums(formula, table.loc[table.index.repeat(weights)], ss_type))
+    same(
+        sums(formula, table, ss_type, weights=weights),
+        sums(formula, table.loc[table.index.repeat(weights)], ss_type),
+    )
 
 
 def contains(outer, inner):
@@ -95,7 +98,11 @@ def test_each_sum_is_a_difference_of_projections(seed, formula, ss_type):
                 return x @ null_space(np.hstack([indicators(table, t) for t in on]).T @ x, 1e-10)
 
             free, wide = (x.T @ vanishing(on) for on in ([*others, term], others))
-            rows = wide - free @ np.linalg.pinv(free, 1e-9) @ wide if np.abs(free).max(initial=0) > 1e-9 else wide
+            rows = (
+                wide - free @ np.linalg.pinv(free, 1e-9) @ wide
+                if np.abs(free).max(initial=0) > 1e-9
+                else wide
+            )
             u, singular, _ = np.linalg.svd(np.linalg.pinv(x.T, 1e-10) @ rows, full_matrices=False)
             difference = u[:, singular > 1e-8] @ u[:, singular > 1e-8].T
         same(ss, y @ difference @ y)

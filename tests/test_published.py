@@ -112,7 +112,12 @@ def test_afni_two_by_four():
     rows = [(a, f"b{b}", y) for a, own in cells.items() for b, ys in enumerate(own) for y in ys]
     table = pd.DataFrame(rows, columns=["A", "B", "y"])
     first, second, third = (ja.anova("y ~ A * B", table, ss_type=k).table() for k in (1, 2, 3))
-    close(first["ss"][["A", "B", "A:B", "Residual", "Total"]], [3.125, 193.931, 19.894, 18.55, 235.5], 0, 5e-4)
+    close(
+        first["ss"][["A", "B", "A:B", "Residual", "Total"]],
+        [3.125, 193.931, 19.894, 18.55, 235.5],
+        0,
+        5e-4,
+    )
     close(second["ss"]["A"], 2.707, 0, 5e-4)
     close(third["ss"]["A"], 3.19795, 0, 5e-6)
     close(third["ss"]["B"], 188.726, 0, 5e-4)

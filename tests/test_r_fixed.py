@@ -38,7 +38,9 @@ MEANS = {
     "a": lambda fit: fit.means("a"),
     "a_by_b": lambda fit: fit.means("a", by="b"),
     "proportional": lambda fit: fit.means("a", weights="proportional"),
-    "weighted": lambda _: ja.anova("y ~ a * c + b + x", DATA, weights="w").means("a", weights="proportional"),
+    "weighted": lambda _: ja.anova("y ~ a * c + b + x", DATA, weights="w").means(
+        "a", weights="proportional"
+    ),
     "at": lambda _: ja.anova("y ~ a * x + b + I(x**2)", DATA).means("a", at={"x": [3, 8]}),
     "slopes": lambda _: ja.anova("y ~ a * x + b", DATA).means("a", slope="x"),
     "holed": lambda _: ja.anova("y ~ a * b", HOLED).means("a"),
@@ -77,16 +79,26 @@ def test_adjustments(adjust):
 
 def test_joint_test_and_model_comparison():
     fit = ja.anova(MODEL, DATA)
-    tests = [fit.means("b").contrast().test(), fit.compare("~ a"), ja.anova("y ~ a", DATA).compare(fit)]
+    tests = [
+        fit.means("b").contrast().test(),
+        fit.compare("~ a"),
+        ja.anova("y ~ a", DATA).compare(fit),
+    ]
     for test, row in zip(tests, [R["means"]["joint"], R["compare"], R["compare"]], strict=True):
-        close([[test.df], [test.ss], [test.F], [test.p]], [np.ravel(row[k]) for k in ("Df", "Sum of Sq", "F", "Pr(>F)")], 1e-8)
+        close(
+            [[test.df], [test.ss], [test.F], [test.p]],
+            [np.ravel(row[k]) for k in ("Df", "Sum of Sq", "F", "Pr(>F)")],
+            1e-8,
+        )
 
 
 @pytest.mark.parametrize("ss_type", [1, 2, 3])
 def test_effect_sizes(ss_type):
     fit, theirs = ja.anova("y ~ a + b + x + a:b", DATA, ss_type=ss_type), R["sizes"][ss_type - 1]
     # effectsize divides eta2 by the sum of the table's rows, which is the total only in Type I.
-    for kind in ["partial_eta2", "generalized_eta2", "partial_omega2", "eta2"][: 3 + (ss_type == 1)]:
+    for kind in ["partial_eta2", "generalized_eta2", "partial_omega2", "eta2"][
+        : 3 + (ss_type == 1)
+    ]:
         close([fit[term].effect_size(kind) for term in theirs["term"]], theirs[kind], 1e-8)
     close(fit["a"].effect_size("eta2"), fit["a"].ss / (DATA["y"].var() * (len(DATA) - 1)))
     close(fit.r_squared, R["r_squared"])

@@ -24,7 +24,9 @@ DESIGNS = [
 
 
 def balanced(formula, replicates=2):
-    sizes = {name: size for name, size in zip("ABCDE", (2, 3, 2, 2, 3), strict=True) if name in formula}
+    sizes = {
+        name: size for name, size in zip("ABCDE", (2, 3, 2, 2, 3), strict=True) if name in formula
+    }
     rows = itertools.product(*([f"l{i}" for i in range(size)] for size in sizes.values()))
     table = pd.DataFrame(list(rows) * replicates, columns=list(sizes))
     return table.assign(y=np.random.default_rng(0).normal(size=len(table))), sizes
@@ -34,20 +36,26 @@ def balanced(formula, replicates=2):
 @pytest.mark.parametrize(("formula", "random", "nests"), DESIGNS)
 def test_denominators_follow_cornfield_and_tukey(formula, random, nests, restricted):
     table, sizes = balanced(formula)
-    fit = ja.anova(f"y ~ {formula}", table, random=list(random), restricted=restricted and bool(random))
+    fit = ja.anova(
+        f"y ~ {formula}", table, random=list(random), restricted=restricted and bool(random)
+    )
     factors = {term: set(term.split(":")) for term in fit.terms}
     components = [term for term in fit.terms if factors[term] & set(random)]
 
     def expectation(term):
         def enters(other):
             live = factors[other] - {p for name in factors[other] for p in nests.get(name, "")}
-            return factors[other] >= factors[term] and (not restricted or live - factors[term] <= set(random))
+            return factors[other] >= factors[term] and (
+                not restricted or live - factors[term] <= set(random)
+            )
 
         counts = [len(table) / np.prod([sizes[name] for name in factors[c]]) for c in components]
         return np.array([*(n * enters(c) for n, c in zip(counts, components, strict=True)), 1])
 
     system = np.array([*map(expectation, components), np.eye(len(components) + 1)[-1]])
-    ms, df = (np.array([getattr(fit[s], k) for s in [*components, "Residual"]]) for k in ("ms", "df"))
+    ms, df = (
+        np.array([getattr(fit[s], k) for s in [*components, "Residual"]]) for k in ("ms", "df")
+    )
     for term in fit.terms:
         target = expectation(term) * [*(other != term for other in components), True]
         parts = np.linalg.solve(system.T, target) * ms
@@ -73,9 +81,13 @@ def test_the_two_models_differ_as_textbooks_say():
 def test_subject_and_random_agree(within, groups, ss_type):
     table, y = repeated(groups=groups, **within)
     crossed = " * ".join(within)
-    strata = ja.anova(f"~ group * {crossed}", table, y, subject="id", ss_type=ss_type, sphericity="none")
+    strata = ja.anova(
+        f"~ group * {crossed}", table, y, subject="id", ss_type=ss_type, sphericity="none"
+    )
     errors = " + ".join(f"group:id:{term}" for term in [*within, "b:c"][: 2 * len(within) - 1])
-    mixed = ja.anova(f"~ group * {crossed} + group:id + {errors}", table, y, random="id", ss_type=ss_type)
+    mixed = ja.anova(
+        f"~ group * {crossed} + group:id + {errors}", table, y, random="id", ss_type=ss_type
+    )
     differ = ss_type > 2 and groups[0] != groups[1]
     for term in strata.terms:
         if differ and "group" not in term:
@@ -110,7 +122,10 @@ def test_contrasts_use_the_error_of_their_term():
     close(between.t[0] ** 2, fit["group"].F)
     close(between.df, 9)
     close(fit.test(fit.hypothesis("group")).p, fit["group"].p)
-    close(fit.means("time").contrast().t[0] ** 2, ja.anova("~ group * time", table, y, subject="id")["time"].F)
+    close(
+        fit.means("time").contrast().t[0] ** 2,
+        ja.anova("~ group * time", table, y, subject="id")["time"].F,
+    )
     # A cell mean has the variance (MS of subjects + MS residual) / (2 x its subjects).
     close(fit.means(["group", "time"]).se[0] ** 2, (fit["group:id"].ms + fit["Residual"].ms) / 8)
     with pytest.raises(ja.InputError, match="'id' is random"):

@@ -31,7 +31,14 @@ def test_against_afex_and_car(case, ss_type):
     assert set(fit.within) == set(case["within"])
     for term, row in rows(r["univariate"]):
         test = fit[term]
-        ours = [test.ss, test.df, fit[test.error].ss, test.df_den, test.F, test.sphericity.p("none")]
+        ours = [
+            test.ss,
+            test.df,
+            fit[test.error].ss,
+            test.df_den,
+            test.F,
+            test.sphericity.p("none"),
+        ]
         close(ours, row.iloc[1:], 1e-8)
     for term, row in rows(r["epsilon"]):
         found = fit[term].sphericity
@@ -65,7 +72,9 @@ def test_means_against_emmeans(case):
 
 
 def test_the_option_chooses_the_correction():
-    corrected = {name: fit_case(CASES[2], 3, sphericity=name)["g:u"] for name in ("gg", "hf", "none")}
+    corrected = {
+        name: fit_case(CASES[2], 3, sphericity=name)["g:u"] for name in ("gg", "hf", "none")
+    }
     for name, test in corrected.items():
         close(test.p, corrected["gg"].sphericity.p(name))
         close(test.z, stats.norm.isf(test.p))
@@ -107,9 +116,18 @@ def test_subjects_numbered_afresh_in_each_group():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda t: pd.concat([t, t.iloc[[4]]], ignore_index=True), "'s01' has more than one row for time='t1'.*average"),
-        (lambda t: t.assign(age=t["age"] + (t.index == 4)), "'age' varies within subjects.*'s01'.*random="),
-        (lambda t: t.assign(group=t["group"].mask(t.index == 4, "g1")), "'group' changes within only 1 of 13.*'s01'"),
+        (
+            lambda t: pd.concat([t, t.iloc[[4]]], ignore_index=True),
+            "'s01' has more than one row for time='t1'.*average",
+        ),
+        (
+            lambda t: t.assign(age=t["age"] + (t.index == 4)),
+            "'age' varies within subjects.*'s01'.*random=",
+        ),
+        (
+            lambda t: t.assign(group=t["group"].mask(t.index == 4, "g1")),
+            "'group' changes within only 1 of 13.*'s01'",
+        ),
     ],
 )
 def test_faulty_tables(change, message):
@@ -133,7 +151,9 @@ def test_more_levels_than_subjects():
 def test_strata_are_fixed_analyses_of_scores(ss_type):
     """With an empty between-subject cell, and weights."""
     table, y = repeated(groups=(5, 6, 4), time=2)
-    table["sex"] = np.where(table["id"].str[1:].astype(int) % 2 | (table["group"] == "g0"), "f", "m")
+    table["sex"] = np.where(
+        table["id"].str[1:].astype(int) % 2 | (table["group"] == "g0"), "f", "m"
+    )
     table["w"] = table["age"] / 40
     fit = ja.anova("~ group * sex * time", table, y, subject="id", ss_type=ss_type, weights="w")
     for suffix, scores in (("", y[::2] + y[1::2]), (":time", y[::2] - y[1::2])):
@@ -145,7 +165,9 @@ def test_strata_are_fixed_analyses_of_scores(ss_type):
 
 def test_corrections_hold_their_level_without_sphericity():
     table, rng = repeated(groups=(12, 18), time=4)[0], np.random.default_rng(1)
-    y = rng.normal(size=(30, 4, 8000)) + 3 * np.array([0, 0, 1, 2])[:, None] * rng.normal(size=(30, 1, 8000))
+    y = rng.normal(size=(30, 4, 8000)) + 3 * np.array([0, 0, 1, 2])[:, None] * rng.normal(
+        size=(30, 1, 8000)
+    )
     fit = ja.anova("~ group * time", table, y.reshape(120, -1), subject="id")
     low, high = np.array(stats.binom.interval(0.999, 8000, 0.05)) / 8000
     for term in ("time", "group:time"):

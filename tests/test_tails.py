@@ -39,7 +39,7 @@ def test_a_huge_effect_of_either_sign_has_a_finite_z():
     y = 1e-11 * y + (table["b"] == "u").to_numpy()[:, None]
     fit = ja.anova("~ b", table, np.hstack([y, -y]))
     z = fit.contrast("b[u] - b[v]").z[0]
-    assert (fit["b"].p == 0).all() and (40 < fit["b"].z).all() and np.isfinite(fit["b"].z).all()
+    assert (fit["b"].p == 0).all() and (fit["b"].z > 40).all() and np.isfinite(fit["b"].z).all()
     assert z[0] == -z[1] > 40
     close(special.log_ndtr(-z[0]) + np.log(2), special.log_ndtr(-fit["b"].z[0]))
 
@@ -65,5 +65,7 @@ def test_adjustments_count_only_what_was_tested(method):
     test = ja.anova("~ a", table, y.reshape(40, 10, 20))["a"]
     tested = np.isfinite(test.p)
     assert tested.sum() == 190 and np.isnan(test.adjust(method)[~tested]).all()
-    expected = multipletests(test.p[tested], method=method.replace("fdr", "fdr_bh").replace("bh_by", "by"))[1]
+    expected = multipletests(
+        test.p[tested], method=method.replace("fdr", "fdr_bh").replace("bh_by", "by")
+    )[1]
     close(test.adjust(method)[tested], expected, 1e-12)

@@ -33,7 +33,7 @@ def _stratum_projection(stratum: Stratum) -> StratumProjection:
     membership = np.repeat(np.eye(len(dfs)), dfs, axis=1)
     feels = np.repeat([not hypothesis.ignores_shift for hypothesis in stratum.hypotheses], dfs)
     constant = tested @ stratum.constant * feels[:, None]
-    parts: list[Any] = [stratum.basis, stratum.contrasts, tested, constant, membership]
+    parts: list[Any] = [stratum.basis.T, stratum.contrasts, tested, constant, membership]
     return StratumProjection(*parts)
 
 

@@ -45,7 +45,7 @@ def _sums_of_squares(design: Design, y: jax.Array) -> jax.Array:
         lambda x: x.astype(y.dtype) if x.dtype.kind == "f" else x, design._projection
     )
     flat = y.reshape(len(y), math.prod(y.shape[1:]))
-    ss = jax.vmap(lambda column: project(operands, column)["ss"], in_axes=1, out_axes=1)(flat)
+    ss = project(operands, flat)["ss"]
     rows = [*(ss[row] for row in static.positions), sum(ss[row] for row in static.errors)]
     return jnp.stack(rows).reshape(len(rows), *y.shape[1:])
 

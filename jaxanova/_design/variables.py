@@ -113,6 +113,14 @@ def check_no_stray_words(column: pd.Series, remedy: str) -> None:
     distinct = pd.Series(values.unique())
     numerals = distinct[pd.to_numeric(distinct.str.replace(",", "."), errors="coerce").notna()]
     words = values[~values.isin(numerals)]
+    with_unit = distinct.str.fullmatch(
+        r"\(?[-+]?[$\u20ac\u00a3]? ?[-+]?\d[\d.,]*( ?[%\u20ac]| [^\W\d]+)?\)?"
+    )
+    if len(distinct) > 12 and with_unit.all() and len(words):
+        raise InputError(
+            f"Column {column.name!r} holds numbers with units or signs, such as {words.iloc[0]!r} in "
+            f"row {words.index[0]}. Keep only the numbers{remedy}."
+        )
     if 0 < len(words) <= len(values) * (0.5 if len(numerals) > 5 else 0.25):
         raise InputError(
             f"Column {column.name!r} holds numbers, but row {words.index[0]} has "

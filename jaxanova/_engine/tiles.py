@@ -1,4 +1,4 @@
-"""Map a kernel of one response over many, a tile at a time."""
+"""Run a kernel over very many responses, a tile at a time."""
 
 from __future__ import annotations
 
@@ -28,27 +28,30 @@ def tile_program(kernel: Kernel, chunk: int | None) -> Any:
     """
 
     def program(shared: Any, count: jax.Array, *tiles: jax.Array) -> dict[str, jax.Array]:
-        mapped = jax.vmap(functools.partial(kernel, shared), in_axes=-1, out_axes=-1)
+        mapped: Any = functools.partial(kernel, shared)
         if chunk is None:
-            return mapped(*tiles)
+            return kernel(shared, *tiles)
         # An inner jit makes the shape query below and the loop share one trace.
         mapped = jax.jit(mapped)
 
         def cut(start: Any) -> list[jax.Array]:
             return [jax.lax.dynamic_slice_in_dim(tile, start, chunk, -1) for tile in tiles]
 
-        def step(index: jax.Array, out: dict[str, jax.Array]) -> dict[str, jax.Array]:
-            return {
+        def step(index: jax.Array, state: Any) -> Any:
+            out, columns = state
+            out = {
                 name: jax.lax.dynamic_update_slice_in_dim(out[name], part, index * chunk, -1)
-                for name, part in mapped(*cut(index * chunk)).items()
+                for name, part in mapped(*columns).items()
             }
+            # Cutting a step ahead keeps the slice out of the kernel's loops, which then vectorise.
+            return out, cut((index + 1) * chunk)
 
         parts = [jax.ShapeDtypeStruct((*tile.shape[:-1], chunk), tile.dtype) for tile in tiles]
         empty = {
             name: jnp.zeros((*part.shape[:-1], tiles[0].shape[-1]), part.dtype)
             for name, part in jax.eval_shape(mapped, *parts).items()
         }
-        return dict(jax.lax.fori_loop(0, (count + chunk - 1) // chunk, step, empty))
+        return dict(jax.lax.fori_loop(0, (count + chunk - 1) // chunk, step, (empty, cut(0)))[0])
 
     return jax.jit(program)
 
@@ -113,7 +116,7 @@ def map_responses(
     work: int = 0,
     advance: Advance = ignore,
 ) -> dict[str, Array]:
-    """Run `kernel(shared, *response)` over the last axis of the arrays; floats return as float64.
+    """Run `kernel(shared, *columns)` over the last axis of the arrays; floats return as float64.
 
     `work` counts the elements that one response needs at a time, if more than its input.
     """

@@ -46,7 +46,9 @@ class Family(NamedTuple):
         if self.method == "scheffe":
             df = self.df[0, 0] if np.ptp(self.df) == 0 else self.df
             return np.asarray(np.exp(tails.f_log_p(t * t / self.rank, self.rank, df)))
-        return adjust_p(np.vstack([p, np.ones((self.size - len(p), p.shape[1]))]), self.method)[: len(p)]
+        return adjust_p(np.vstack([p, np.ones((self.size - len(p), p.shape[1]))]), self.method)[
+            : len(p)
+        ]
 
     def critical(self, alpha: float, two_sided: bool) -> Array:
         """Give the multiple of the standard error that a confidence limit lies from the estimate."""

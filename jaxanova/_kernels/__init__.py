@@ -1,1 +1,1 @@
-"""Pure JAX functions of one response."""
+"""Pure JAX functions that treat each response apart from the others."""

@@ -1,11 +1,16 @@
-"""All sums of squares of one response, from one pass over it."""
+"""All sums of squares of a response, from one pass over it.
 
+Responses lie along the last axis, where a CPU's vector instructions run across them. Where a
+kernel broadcasts much, vmap would move them to the front, so `project` spells that axis out.
+"""
+
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxanova._kernels.products import packed_cross_products, product
+from jaxanova._kernels.products import apply, outer, packed_cross_products
 
 # A residual found by subtraction keeps 12 digits while it is this share of the total.
 _SMALLEST_RESIDUAL_SHARE = 1e-3
@@ -16,7 +21,7 @@ _LARGEST_FLOAT32_SIGNAL = 1000.0
 class StratumProjection(NamedTuple):
     """A stratum with d scores per unit. Its hypotheses are stacked into `rows` rows."""
 
-    basis: jax.Array  # (units, rank)
+    basis: jax.Array  # (rank, units)
     contrasts: jax.Array  # (cells, d)
     tested: jax.Array  # (rows, rank)
     constant: jax.Array  # (rows, d): what adding 1 to the response adds to the tested rows
@@ -32,17 +37,10 @@ class Projection(NamedTuple):
     strata: tuple[StratumProjection, ...]
 
 
-def _observations(design: Projection, y: jax.Array) -> jax.Array:
-    return (y[:, None] if design.rows is None else y[design.rows]).astype(design.shifts.dtype)
-
-
-def _weighted(design: Projection, z: jax.Array) -> jax.Array:
-    return z if design.root_weights is None else z * design.root_weights[:, None]
-
-
 def _hypotheses(stratum: StratumProjection, coordinates: jax.Array, shift: jax.Array) -> jax.Array:
-    effects = product("tr,rd->td", stratum.tested, coordinates) + shift * stratum.constant
-    return product("ht,t->h", stratum.membership, jnp.square(effects).sum(axis=1))
+    """Give the sums of squares from coordinates of shape (rank, d, ...)."""
+    effects = apply(stratum.tested, coordinates) + outer(stratum.constant, shift)
+    return apply(stratum.membership, jnp.square(effects).sum(axis=1))
 
 
 def rounding_floor(shift: jax.Array, total: jax.Array, weight: jax.Array | int) -> jax.Array:
@@ -51,69 +49,78 @@ def rounding_floor(shift: jax.Array, total: jax.Array, weight: jax.Array | int) 
     return weight * jnp.square(2 * eps * shift) + (32 * eps) ** 2 * total
 
 
-def _weight(design: Projection, y: jax.Array) -> jax.Array | int:
-    if design.root_weights is None:
-        return y.size
-    return jnp.square(design.root_weights).sum() * y.shape[1]
+@functools.partial(jax.vmap, in_axes=(None, -1), out_axes=-1)
+def _fit_one(design: Projection, y: jax.Array) -> dict[str, jax.Array]:
+    (stratum,), shift = design.strata, y[0]
+    z, weight = y - outer(jnp.ones_like(y), shift), jnp.asarray(len(y))
+    if design.root_weights is not None:
+        z *= outer(design.root_weights, 1 + 0 * shift)
+        weight = jnp.square(design.root_weights).sum()
+    coordinates = apply(stratum.basis, z)
+    total = jnp.square(z).sum()
+    residual = total - jnp.square(coordinates).sum()
+    floor = _SMALLEST_RESIDUAL_SHARE * total + rounding_floor(shift, total, weight) + 1e-280
+    return {
+        "ss": jnp.append(_hypotheses(stratum, coordinates[:, None], shift), residual),
+        "coordinates": coordinates,
+        "shift": shift,
+        "doubtful": ~(residual > floor),
+    }
 
 
-def project_quickly(design: Projection, response: jax.Array) -> dict[str, jax.Array]:
+def _observations(design: Projection, responses: jax.Array) -> jax.Array:
+    y = responses[:, None] if design.rows is None else responses[design.rows]
+    return y.astype(design.shifts.dtype)
+
+
+def project_quickly(design: Projection, responses: jax.Array) -> dict[str, jax.Array]:
     """Fit a one-stratum model with an intercept, finding the residual by subtraction.
 
     A response marked `doubtful` has lost digits that way, and needs `project`.
     """
-    (stratum,) = design.strata
-    y = _observations(design, response)
-    shift = y[0, 0]
-    z = _weighted(design, y - shift)
-    coordinates = product("ur,ud->rd", stratum.basis, z)
-    total = jnp.square(z).sum()
-    residual = total - jnp.square(coordinates).sum()
-    floor = rounding_floor(shift, total, _weight(design, y))
-    return {
-        "ss": jnp.append(_hypotheses(stratum, coordinates, shift), residual),
-        "coordinates": coordinates[:, 0],
-        "shift": shift,
-        "doubtful": ~(residual > _SMALLEST_RESIDUAL_SHARE * total + floor + 1e-280),
-    }
+    return _fit_one(design, _observations(design, responses)[:, 0])
 
 
 def project(
-    design: Projection, response: jax.Array, offset: jax.Array | float = 0.0
+    design: Projection, responses: jax.Array, offset: jax.Array | float = 0.0
 ) -> dict[str, jax.Array]:
-    """Fit any design to `response + offset`, forming the residuals.
+    """Fit any design to `responses + offset`, of shape (rows, responses), forming the residuals.
 
-    Gives each stratum's hypotheses and then its error in `ss`, the coordinates of the response
-    less `shift`, and with several cells the residual cross-products of all scores.
+    Gives each stratum's hypotheses and then its error in `ss`, the coordinates of each response
+    less its `shift`, and with several cells the residual cross-products of all scores.
     """
-    y = _observations(design, response)
-    weight = _weight(design, y)
-    centre = y[0, 0] + _weighted(design, _weighted(design, y - y[0, 0])).sum() / weight
-    shift = jax.lax.stop_gradient(centre * design.shifts)
-    z = _weighted(design, y - shift)
-    total = jnp.square(z).sum()
-    wide = y.dtype == jnp.float64
-    doubtful = (y == y[0, 0]).all() | ~jnp.isfinite(total) | (total < (1e-280 if wide else 1e-25))
-    ss, coordinates, residuals = [], [], []
+    y = _observations(design, responses)
+    units, cells, width = y.shape
+    root = jnp.ones(units, y.dtype) if design.root_weights is None else design.root_weights
+    weights, apart = jnp.repeat(jnp.square(root), cells), y.reshape(-1, width) - y[0, 0]
+    shift = jax.lax.stop_gradient((y[0, 0] + apply(weights, apart) / weights.sum()) * design.shifts)
+    z = (y - shift) * root[:, None, None]
+    total, wide = jnp.square(z).sum(axis=(0, 1)), y.dtype == jnp.float64
+    doubtful = ~(jnp.square(apart).sum(axis=0) > (1e-280 if wide else 1e-25)) | ~jnp.isfinite(total)
+    if cells > 1:
+        z = apply(jnp.hstack([s.contrasts for s in design.strata]).T, z.swapaxes(0, 1)).swapaxes(
+            0, 1
+        )
+    ss, coordinates, residuals, start = [], [], [], 0
     for stratum in design.strata:
-        scores = z if y.shape[1] == 1 else product("uc,cd->ud", z, stratum.contrasts)
-        fitted = product("ur,ud->rd", stratum.basis, scores)
-        residual = scores - product("ur,rd->ud", stratum.basis, fitted)
-        error = jnp.square(residual).sum()
+        scores = z[:, start : (start := start + stratum.contrasts.shape[1])]
+        fitted = apply(stratum.basis, scores)
+        residuals.append(scores - apply(stratum.basis.T, fitted))
+        error = jnp.square(residuals[-1]).sum(axis=(0, 1))
         if wide:
-            error = jnp.where(error <= rounding_floor(shift, total, weight), 0, error)
+            error = jnp.where(error <= rounding_floor(shift, total, weights.sum()), 0, error)
         else:
-            signal = jnp.maximum(jnp.square(fitted).sum(), total / y.size)
-            doubtful |= signal * (scores.size - fitted.size) > _LARGEST_FLOAT32_SIGNAL * error
+            signal = jnp.maximum(jnp.square(fitted).sum(axis=(0, 1)), total / (units * cells))
+            df = (units - len(fitted)) * scores.shape[1]
+            doubtful |= signal * df > _LARGEST_FLOAT32_SIGNAL * error
         ss += [_hypotheses(stratum, fitted, shift + offset), error[None]]
-        coordinates.append(fitted.ravel())
-        residuals.append(residual)
+        coordinates.append(fitted.reshape(-1, width))
     result = {
         "ss": jnp.concatenate(ss),
         "coordinates": jnp.concatenate(coordinates),
         "shift": shift,
         "doubtful": doubtful,
     }
-    if y.shape[1] > 1:
-        result["cross_products"] = packed_cross_products(jnp.concatenate(residuals, axis=1))
+    if cells > 1:
+        result["cross_products"] = packed_cross_products(*residuals)
     return result

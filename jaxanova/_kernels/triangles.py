@@ -1,5 +1,7 @@
 """Triangular factors of small matrices, with further columns carried along.
 
+The first two axes are the matrix, and any others list independent matrices.
+
 These are plain loops rather than `jax.numpy.linalg`. On a CPU, jaxlib's batched LAPACK calls wait
 on the thread pool that they run in, and hang for good when as many run at once as it has threads.
 """
@@ -7,29 +9,42 @@ on the thread pool that they run in, and hang for good when as many run at once 
 import jax
 import jax.numpy as jnp
 
+from jaxanova._kernels.products import column_sums
+
+# A matrix, and the column and row whose product the next step subtracts. They are found a step
+# ahead because XLA does not vectorise a loop into which it has fused a dynamic slice.
+_State = tuple[jax.Array, jax.Array, jax.Array]
+
 
 def cholesky(augmented: jax.Array) -> jax.Array:
-    """Turn [G | b] into [R | R^-T b], where R'R = G. Below R's diagonal lies rounding error."""
+    """Turn [G | b] into R^-T b, where R'R = G and R is upper triangular."""
+    rank = len(augmented)
+    rows = jnp.arange(rank).reshape(rank, *[1] * (augmented.ndim - 1))
 
-    def step(k: jax.Array, done: jax.Array) -> jax.Array:
-        row = augmented[k] - (done[:, k, None] * done).sum(axis=0)
-        return done.at[k].set(row * jax.lax.rsqrt(row[k]))
+    def pivoted(matrix: jax.Array, k: jax.Array | int) -> _State:
+        row = matrix[k] * jax.lax.rsqrt(matrix[k, k])
+        return matrix, jnp.where(rows > k, row[:rank, None], 0), row
 
-    factor: jax.Array = jax.lax.fori_loop(0, len(augmented), step, jnp.zeros_like(augmented))
-    return factor
+    def step(state: _State, k: jax.Array) -> tuple[_State, jax.Array]:
+        matrix, column, row = state
+        return pivoted(matrix - column * row, k + 1), row[rank:]
+
+    return jax.lax.scan(step, pivoted(augmented, 0), jnp.arange(rank))[1]
 
 
 def gram_schmidt(augmented: jax.Array, rank: int) -> tuple[jax.Array, jax.Array]:
     """Turn [A | y], where A = QR has `rank` columns, into [R | Q'y] and the residuals of y.
 
-    The modified form used here is as stable for least squares as Householder's (Bjorck, 1967).
+    The modified form used here is as stable for least squares as Householder's.
     """
 
-    def step(k: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        done, rest = state
-        unit = rest[:, k] * jax.lax.rsqrt(jnp.square(rest[:, k]).sum())
-        row = (unit[:, None] * rest).sum(axis=0)
-        return done.at[k].set(row), rest - unit[:, None] * row
+    def pivoted(rest: jax.Array, k: jax.Array | int) -> _State:
+        unit = rest[:, k, None] * jax.lax.rsqrt(jnp.square(rest[:, k]).sum(axis=0))
+        return rest, unit, column_sums(unit * rest)
 
-    done, rest = jax.lax.fori_loop(0, rank, step, (jnp.zeros_like(augmented[:rank]), augmented))
-    return done, rest[:, rank:]
+    def step(state: _State, k: jax.Array) -> tuple[_State, jax.Array]:
+        rest, unit, row = state
+        return pivoted(rest - unit * row, k + 1), row
+
+    (rest, _, _), upper = jax.lax.scan(step, pivoted(augmented, 0), jnp.arange(rank))
+    return upper, rest[:, rank:]

@@ -156,7 +156,13 @@ def interaction(
     )
     if len(titles) > 1:
         ax.legend(
-            handles, map(_text, titles), title=_text(",".join(labels.columns[1:])), frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+            handles,
+            map(_text, titles),
+            title=_text(",".join(labels.columns[1:])),
+            frameon=False,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
