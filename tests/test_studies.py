@@ -175,5 +175,4 @@ def test_every_format_sample_loads():
             how="all"
         )
         table = as_table(path, list(expected.columns), ()).frame
-        assert table.shape == expected.shape
-        close(table["age"], expected["age"])
+        pd.testing.assert_frame_equal(table.reset_index(drop=True), expected, check_dtype=False)

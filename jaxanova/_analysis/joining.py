@@ -166,6 +166,8 @@ def _join_images(
             "the mask, or lower min_coverage."
         )
     blocks, index = as_blocks(stack.values, None if kept.all() else kept, machine)
+    if client := blocks.client:
+        blocks = dataclasses.replace(blocks, parts=tuple(client.persist(list(blocks.parts))))
     layout = Layout(
         stack.space.shape,
         stack.positions[slice(None) if index is None else index],

@@ -115,7 +115,8 @@ def _split(path: Path, text: str) -> tuple[Lines, str]:
 
     # Decimal commas split rows evenly too, but never the header, and they lose a tie.
     delimiter = max("\t;,|", key=evidence)
-    if evidence(delimiter)[0] * 2 < len([line for line in sample.splitlines() if line.strip()]):
+    few = evidence(delimiter)[0] * 2 < len([line for line in sample.splitlines() if line.strip()])
+    if few or re.search(r"\sInputFile\s", sample):
         delimiter = max([delimiter, " "], key=lambda mark: evidence(mark)[0])
     return _parse(path, text, delimiter), delimiter
 

@@ -166,7 +166,7 @@ def _volume_space(image: Any, shape: tuple[int, ...]) -> Space:
         if not header["sform_code"] and not header["qform_code"]:
             details["sform_code"] = 2
     elif isinstance(image, nib.brikhead.AFNIImage):
-        view = str(header.get_space())
+        view = str(header.info.get("TEMPLATE_SPACE", "ORIG"))
         details["sform_code"] = 4 if "MNI" in view else 1 if view == "ORIG" else 3
     return Space("volume", shape, affine, details)
 

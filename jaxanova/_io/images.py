@@ -36,6 +36,7 @@ class Stack(NamedTuple):
     blank: list[int]
     zero: list[int]
     partly_zero: int
+    held: Any  # Dask frees the workers' data unless this lives for as long as `values` is in use.
 
 
 class _Reading(NamedTuple):
@@ -118,13 +119,15 @@ def read_images(
     reading = _Reading(columns, _common(dtypes), zero_missing)
     client = active_client()
     if client and len(requests) > 1 and len(columns) and isinstance(requests[0].source, Path):
-        values, tally = _read_remotely(client, reading, requests, machine)
+        values, tally, held = _read_remotely(client, reading, requests, machine)
     else:
-        values, tally = _read_here(reading, requests, machine)
+        (values, tally), held = _read_here(reading, requests, machine), None
     positions = np.ravel_multi_index(np.unravel_index(columns, space.shape, "F"), space.shape)
     partly = int(np.count_nonzero((tally.nonzero > 0) & (tally.nonzero < tally.coverage)))
     seen = int(tally.seen.sum())
-    return Stack(values, space, positions, tally.coverage, seen, tally.blank, tally.zero, partly)
+    return Stack(
+        values, space, positions, tally.coverage, seen, tally.blank, tally.zero, partly, held
+    )
 
 
 def read_alongside(
@@ -164,7 +167,7 @@ def _read_group(reading: _Reading, requests: list[Request]) -> tuple[Array, _Tal
 
 def _read_remotely(
     client: Any, reading: _Reading, requests: list[Request], machine: Machine
-) -> tuple[Any, _Tally]:
+) -> tuple[Any, _Tally, Any]:
     """Have workers read groups of files and keep them; Dask then regroups the values by voxel."""
     import dask.array
 
@@ -184,4 +187,4 @@ def _read_remotely(
         ]
     )
     order = np.argsort(np.concatenate(rows))
-    return (values if (np.diff(order) == 1).all() else values[order]), tally
+    return (values if (np.diff(order) == 1).all() else values[order]), tally, kept

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+# Further requirements for the environment, such as "jax==0.8.0".
+PIN ?=
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs notebooks bench calibration
+.PRECIOUS: $(VENV)/%.installed
+
+demo: $(VENV)/plot.installed
+	$(BIN)/jaxanova demo
+
+test: $(VENV)/test.installed
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/dev.installed
+	$(BIN)/sphinx-build -q -W --keep-going -E docs build/docs
+
+# NOTEBOOK_FLAGS=--inplace saves the new outputs.
+notebooks: $(VENV)/dev.installed
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
+
+bench: $(VENV)/bench.installed
+	$(BIN)/python benchmarks/run.py
+
+calibration: $(VENV)/test.installed
+	$(BIN)/python benchmarks/calibration.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/%.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]" $(PIN)
+	touch $@
