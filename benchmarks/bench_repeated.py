@@ -20,7 +20,8 @@ from harness import (
 AFEX = """
 suppressMessages(library(afex))
 d <- expand.grid(b = factor(1:3), a = factor(1:2), id = factor(1:20))
-one <- function() aov_ez("id", "y", transform(d, y = rnorm(120)), within = c("a", "b"), include_aov = FALSE)
+one <- function()
+  aov_ez("id", "y", transform(d, y = rnorm(120)), within = c("a", "b"), include_aov = FALSE)
 invisible(one())
 cat(system.time(for (i in 1:100) one())[["elapsed"]] / 100)
 """

@@ -1,4 +1,4 @@
-"""Family-wise error of the permutation tests over null data sets. Run: python benchmarks/calibration.py
+"""Family-wise error of the permutation tests over null data sets.
 
 In each simulated data set the tested term is null, the other effects are present, the groups are
 unequal, and the errors are spatially smooth, heavy-tailed and far from spherical.

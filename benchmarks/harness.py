@@ -19,13 +19,13 @@ FORMULA = "~ a * b + age"
 
 def record(what: str, value: float, unit: str, target: str = "", detail: str = "") -> None:
     """Report a figure to run.py. A target is such as '>= 2.5' or '<= 300'."""
-    met = "" if not target else (value >= float(target[2:])) == target.startswith(">") or "MISSED"
+    met = target and ("met" if (value >= float(target[2:])) == (target[0] == ">") else "MISSED")
     shown = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
     row = [
         what,
         f"{shown} {unit}".replace(" x", "x"),
         target,
-        "met" if met is True else met,
+        met,
         detail,
     ]
     print("ROW", json.dumps(row), flush=True)

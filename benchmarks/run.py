@@ -33,7 +33,8 @@ def main() -> int:
         for p in ("jax", "nilearn", "mne", "statsmodels", "tfce")
     )
     print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}\n"
+        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
+        f"{versions}\n"
     )
     print("\n".join(f"| {' | '.join(row)} |" for row in rows))
     return int(failed)

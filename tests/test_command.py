@@ -45,7 +45,12 @@ def test_a_plain_table_needs_no_folder(command, study):
 
 
 def test_flags_mirror_the_options(command, study, tmp_path):
-    flags = "--ss-type 1 --weights w --center-at age=35 --means a --at age=50 --effect-size partial_eta2 --adjust fdr --n-permutations 50 --seed 4 --tfce --cluster-threshold 0.01 --neighbours 18 --blocks b --permute a diff --across-terms --alternative greater --no-report --progress"
+    flags = (
+        "--ss-type 1 --weights w --center-at age=35 --means a --at age=50 --effect-size "
+        "partial_eta2 --adjust fdr --n-permutations 50 --seed 4 --tfce --cluster-threshold "
+        "0.01 --neighbours 18 --blocks b --permute a diff --across-terms --alternative greater "
+        "--no-report --progress"
+    )
     contrasts = [
         "--contrast",
         "diff: a[x] - a[y]",
@@ -156,7 +161,10 @@ def test_the_demo_finds_what_it_planted(command, tmp_path):
     null = ja.load(tmp_path / "demo").included["permutations"]
     for term, where in PLANTED.items():
         found = null[term].clusters().query("p_cluster_mass < 0.05")
-        assert len(found) == 1 and np.linalg.norm(found[["x_mm", "y_mm", "z_mm"]] - where) < 10
+        assert (
+            len(found) == 1
+            and np.linalg.norm(found[["x_mm", "y_mm", "z_mm"]].to_numpy() - where) < 10
+        )
     page = Page(tmp_path / "demo/report.html")
     assert page.tags.count("img") == 8
     for phrase in (

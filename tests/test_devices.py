@@ -78,7 +78,8 @@ from support import close, two_way
 spread, real_tiles, real_batch = [], tiles.tile_program, freedman_lane.tile_program
 def watched(program, position):
     def run(*arguments, **options):
-        spread.append({shard.data.shape for shard in arguments[position].addressable_shards})
+        shards = getattr(arguments[position], "addressable_shards", [])
+        spread.append({shard.data.shape for shard in shards})
         return program(*arguments, **options)
     return run
 tiles.tile_program = lambda *key: watched(real_tiles(*key), 2)
@@ -96,7 +97,8 @@ close(null.null, alone.null, 1e-12)
 assert (null.p == alone.p).all()
 y[5, 7] = np.nan
 y = jax.device_put(y[:, :1000].astype("f4"), tiles.placement(jax.devices("cpu"), 1))
-close(ja.anova("~ a", table, y)["a"].F, ja.anova("~ a", table, np.asarray(y), device="cpu:0")["a"].F)
+one = ja.anova("~ a", table, np.asarray(y), device="cpu:0")
+close(ja.anova("~ a", table, y)["a"].F, one["a"].F)
 """
 
 

@@ -43,7 +43,10 @@ def write_afni(path, bricks, labels, packed=False):
             else "integer"
         )
         body = f"'{value}~" if kind == "string" else " ".join(map(str, value))
-        text += f"\ntype = {kind}-attribute\nname = {name}\ncount = {len(value) + (kind == 'string')}\n{body}\n"
+        text += (
+            f"\ntype = {kind}-attribute\nname = {name}\ncount = "
+            f"{len(value) + (kind == 'string')}\n{body}\n"
+        )
     path.write_text(text)
     raw = b"".join((b / s).astype(">i2").tobytes("F") for b, s in zip(bricks, scales, strict=True))
     path.with_suffix(".BRIK.gz" if packed else ".BRIK").write_bytes(

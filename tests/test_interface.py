@@ -1,4 +1,4 @@
-"""The public interface is kept for good. A line of the pinned list may be added to, never changed."""
+"""The public interface is kept for good. The pinned list may be added to, never changed."""
 
 import inspect
 
@@ -44,7 +44,8 @@ def interface():
         )
     for command, parser in COMMANDS.items():
         for action in parser._actions[1:]:
-            yield f"jaxanova {command} {' '.join(action.option_strings) or action.dest} = {action.default}"
+            flags = " ".join(action.option_strings) or action.dest
+            yield f"jaxanova {command} {flags} = {action.default}"
 
 
 def test_names_signatures_and_flags():

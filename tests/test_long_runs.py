@@ -40,7 +40,10 @@ def test_a_stopped_run_resumes(how, study, tmp_path):
         "--n-permutations",
         str(count),
     ]
-    start = "import signal, sys, jaxanova._cli.main as m; signal.signal(2, signal.default_int_handler); sys.exit(m.main())"
+    start = (
+        "import signal, sys, jaxanova._cli.main as m; signal.signal(2, "
+        "signal.default_int_handler); sys.exit(m.main())"
+    )
     with subprocess.Popen(
         [sys.executable, "-c", start, *arguments],
         stdout=subprocess.DEVNULL,

@@ -96,7 +96,7 @@ def test_results_open_in_another_basis(tmp_path):
 
 
 def test_format_one_opens_whole(tmp_path):
-    """The fixture was written by make_saved_result.py in the first release. Never write it again."""
+    """make_saved_result.py wrote the fixture for the first release. Never write it again."""
     sys.path.append(str(FIXTURES))
     from make_saved_result import study
 

@@ -155,7 +155,7 @@ def test_every_format_sample_loads():
     assert len(images) == 11
     for path in (root / name for name in images["file"]):
         opened = open_image(path, path.name)
-        maps = np.column_stack(list(opened.read(range(opened.count))))
+        maps = np.column_stack(list(opened.read(range(opened.maps))))
         if path.name == "lh.thickness":
             expected = nib.freesurfer.read_morph_data(path)
         elif path.suffix == ".gii":

@@ -159,7 +159,7 @@ def _second_look(
 ) -> list[tuple[str, Array]]:
     """Find why some responses are doubtful, and fill in `out` for those that can be fitted."""
     plan, y = task.plan, take(block, task.rows, columns)
-    present = ~((np.isnan(y) | (y == 0)) if task.zero_missing else np.isnan(y)).any(axis=1)
+    present: Any = ~((np.isnan(y) | (y == 0)) if task.zero_missing else np.isnan(y)).any(axis=1)
     covariates = {
         name: _per_unit(name, values[:, columns].reshape(y.shape))
         for name, values in beside.items()

@@ -119,7 +119,7 @@ def _join_array(
 
 
 def _blank_rows(blocks: Blocks, height: int, zero_missing: bool) -> Array:
-    """Mark the rows that no response has, unless all are such. The first columns mostly settle it."""
+    """Mark the rows that no response has, unless all are such. A few columns often settle it."""
     blank = np.ones(height, bool)
     for index, width in enumerate(blocks.widths):
         block, start, step = blocks.read(index), 0, 1
@@ -195,8 +195,10 @@ def _coverage_notes(
     if stack.partly_zero and not zero_missing:
         notes.append(
             Note(
-                f"{counted(stack.partly_zero, layout.noun)} are exactly 0 in some images, and those "
-                "zeros are analysed as values. If they mark missing coverage, pass zero_missing=True."
+                f"{counted(stack.partly_zero, layout.noun)} are exactly 0 in some images, and "
+                "those "
+                "zeros are analysed as values. If they mark missing coverage, pass "
+                "zero_missing=True."
             )
         )
     return notes

@@ -66,7 +66,9 @@ def holds_images(column: pd.Series, folder: Path) -> bool:
     """Tell whether a column holds images or their paths."""
     if column.dtype.kind != "O" or is_numeric(column):
         return False
-    return any(names_image(entry, folder) for entry in _entries(column.dropna().iloc[:20]))
+    first = _entries(column.iloc[:20].dropna()) or _entries(column.dropna().iloc[:20])
+    distinct = {entry if is_path(entry) else id(entry): entry for entry in first}
+    return any(names_image(entry, folder) for entry in distinct.values())
 
 
 def from_column(table: Table, name: str) -> ImageSource:
@@ -124,7 +126,8 @@ def from_argument(table: Table, given: Any, what: str) -> ArraySource | ImageSou
     if listed and any(isinstance(v, Reference) or is_path(v) or is_image(v) for v in given):
         if len(given) != len(frame):
             raise InputError(
-                f"There are {counted(len(given), 'image')} of {what}, but the table has {len(frame)} rows."
+                f"There are {counted(len(given), 'image')} of {what}, but the table has "
+                f"{len(frame)} rows."
             )
         return ImageSource(_entries(given), here, frame.index)
     if isinstance(given, pd.Series):

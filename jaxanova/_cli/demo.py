@@ -37,7 +37,7 @@ PLANTED = {"group": (-32, 24, 8), "load": (32, -36, 16), "group:load": (24, 36, 
 
 
 def simulate() -> dict[str, bytes]:
-    """Give the study's files: smooth noise that is correlated within subjects, and three effects."""
+    """Give the study's files: smooth noise, correlated within subjects, and three effects."""
     rng, affine = np.random.default_rng(0), np.diag([_VOXEL] * 3 + [1.0])
     affine[:3, 3] = -_VOXEL * (np.array(_SHAPE) // 2)
     mm = np.moveaxis(np.indices(_SHAPE), 0, -1) * _VOXEL + affine[:3, 3]
@@ -67,7 +67,8 @@ def run(arguments: argparse.Namespace) -> int:
     check_folder(out, arguments.overwrite)
     planted = "; ".join(f"{term} at {at} mm" for term, at in PLANTED.items())
     print(
-        f"This study is simulated: 16 controls and 12 patients, each under 3 loads.\nPlanted: {planted}.\n"
+        "This study is simulated: 16 controls and 12 patients, each under 3 loads.\nPlanted: "
+        f"{planted}.\n"
     )
     files = simulate()
     with tempfile.TemporaryDirectory() as folder:
@@ -87,6 +88,7 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"\nAt the peak of group:load, voxel {peak}, {tuple(map(int, where[0]))} mm:")
     print(table_text(fit.table(peak)))
     print(
-        f"\nTo run it yourself:\n  jaxanova fit {shlex.join([str(Path(out, _TABLE)), *_FLAGS])} --out DIR"
+        f"\nTo run it yourself:\n  jaxanova fit {shlex.join([str(Path(out, _TABLE)), *_FLAGS])} "
+        "--out DIR"
     )
     return 0

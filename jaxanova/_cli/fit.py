@@ -24,8 +24,14 @@ from jaxanova._results.estimates import Estimates
 from jaxanova._results.fit import Fit
 from jaxanova._results.maps import Extras
 
-_PASSED_ON = "ss_type weights subject sphericity restricted participants mask min_coverage zero_missing dtype device memory progress"
-_PERMUTATION_OPTIONS = "n_permutations seed cluster_threshold tfce blocks whole_blocks variance_groups across_terms checkpoint"
+_PASSED_ON = (
+    "ss_type weights subject sphericity restricted participants mask min_coverage zero_missing "
+    "dtype device memory progress"
+)
+_PERMUTATION_OPTIONS = (
+    "n_permutations seed cluster_threshold tfce blocks whole_blocks variance_groups "
+    "across_terms checkpoint"
+)
 
 
 def run(arguments: argparse.Namespace) -> int:

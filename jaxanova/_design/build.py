@@ -155,7 +155,7 @@ def _make_model(
         )
         for s in numeric
     }
-    terms = []
+    terms: list[Term] = []
     for product in formula.terms:
         labels = [symbol.label for symbol in product]
         label = ":".join(labels)

@@ -154,7 +154,8 @@ def _describe_incomplete(
     combinations = model.cells(within)[0]
     incomplete = np.flatnonzero((rows < 0).any(axis=1))
     cases = [
-        f"{subjects.name(s)} lacks {model.describe_cell(within, combinations[rows[s].argmin()])}"
+        f"{subjects.name(int(s))} lacks "
+        f"{model.describe_cell(within, combinations[rows[s].argmin()])}"
         for s in incomplete
     ]
     text = (

@@ -65,7 +65,7 @@ class Covariate:
         return make_covariate(self.symbol, pd.Series(self.column[rows], name=name), center)
 
     def refitted(self, present: Array) -> Array:
-        """Give an adaptive covariate's values, (n, width, k), for each of k sets of rows, (n, k)."""
+        """Give an adaptive covariate's values, (n, width, k), for k sets of rows, (n, k)."""
         share, x = present / present.sum(axis=0), self.column[:, None]
         if self.recurrence:
             # The centre rides along as a last row that has no weight.
@@ -111,6 +111,8 @@ def check_no_stray_words(column: pd.Series, remedy: str) -> None:
         return
     values = column.dropna().astype(str)
     distinct = pd.Series(values.unique())
+    if not any(map(str.isdigit, "".join(distinct))):
+        return
     numerals = distinct[pd.to_numeric(distinct.str.replace(",", "."), errors="coerce").notna()]
     words = values[~values.isin(numerals)]
     with_unit = distinct.str.fullmatch(
@@ -118,7 +120,8 @@ def check_no_stray_words(column: pd.Series, remedy: str) -> None:
     )
     if len(distinct) > 12 and with_unit.all() and len(words):
         raise InputError(
-            f"Column {column.name!r} holds numbers with units or signs, such as {words.iloc[0]!r} in "
+            f"Column {column.name!r} holds numbers with units or signs, such as "
+            f"{words.iloc[0]!r} in "
             f"row {words.index[0]}. Keep only the numbers{remedy}."
         )
     if 0 < len(words) <= len(values) * (0.5 if len(numerals) > 5 else 0.25):
@@ -137,7 +140,7 @@ def numbers_of(column: pd.Series, purpose: str) -> Array:
             f"Column {column.name!r} must hold numbers to serve as {purpose}, but row "
             f"{first.index[0]} has the text {first.iloc[0]!r}."
         )
-    return column.to_numpy(dtype=float, na_value=np.nan)
+    return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
 
 
 def make_factor(column: pd.Series) -> Factor:

@@ -65,7 +65,8 @@ def _from_memory(array: Array, mask: Array | None, limit: int) -> tuple[Blocks, 
 
 
 def _pick(array: Array, columns: Array) -> Array:
-    return np.asarray(array[:, *np.unravel_index(columns, array.shape[1:])])
+    key: Any = (slice(None), *np.unravel_index(columns, array.shape[1:]))
+    return np.asarray(array[key])
 
 
 def _box(shape: tuple[int, ...], chunks: tuple[int, ...], columns: int) -> list[tuple[int, ...]]:
@@ -104,7 +105,7 @@ def _read_box(array: Any, box: tuple[slice, ...], inside: Array | None) -> Array
 def plain(array: Any) -> Array:
     """Convert to NumPy, with NaN for the masked values of a masked array."""
     if isinstance(array, np.ma.MaskedArray):
-        return np.asarray(array.astype(np.result_type(array.dtype, np.float32)).filled(np.nan))
+        return np.where(array.mask, np.float32(np.nan), array.data)
     return np.asarray(array)
 
 

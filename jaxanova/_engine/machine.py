@@ -37,7 +37,7 @@ class Machine:
     @property
     def devices(self) -> tuple[Any, ...]:
         platform = self.platform
-        if platform is None and (default := jax.config.jax_default_device) is not None:
+        if platform is None and (default := jax.default_device.value) is not None:
             if not isinstance(default, str):
                 return (default,)
             platform = default
@@ -123,7 +123,7 @@ def _place(device: Any) -> tuple[str | None, tuple[int, ...]]:
 def _bytes(memory: Any) -> int | None:
     if memory is None:
         return None
-    size = memory if isinstance(memory, numbers.Real) else 0
+    size = float(memory) if isinstance(memory, numbers.Real) else 0.0
     if match := re.fullmatch(r"(\d+\.?\d*)\s*(?:([kmgt])(i?)b?)?", str(memory).strip().lower()):
         size = float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
     if not _SMALLEST_BUDGET <= size < np.inf:

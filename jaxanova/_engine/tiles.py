@@ -76,7 +76,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return np.asarray(raw[start : start + size].view(dtype).reshape(shape))
 
 
 def device_memory(devices: Sequence[Any]) -> int | None:
@@ -178,9 +178,11 @@ class _Run:
             padding = [(0, 0)] * (array.ndim - 1) + [(0, width - tile.shape[-1])]
             return jax.device_put(jnp.pad(tile, padding) if padding[-1][1] else tile, where)
         # A thread waits for its tile's result, so it may then refill its own buffer.
-        buffers = self.local.__dict__
+        buffers = vars(self.local).setdefault("buffers", {})
         if (index, width) not in buffers:
             buffers[index, width] = aligned_zeros((*array.shape[:-1], width), dtype)
         with np.errstate(over="ignore"):
             buffers[index, width][..., : stop - start] = array[..., start:stop]
-        return jax.device_put(buffers[index, width], where)
+        # On one device the program follows `shared` there, which is quicker than a put.
+        buffer = buffers[index, width]
+        return buffer if len(self.devices) == 1 else jax.device_put(buffer, where)

@@ -70,4 +70,4 @@ def _descending(sizes: Array, points: Array) -> Array:
     # Positive floats sort as their bits do, and sorting keys is faster than finding an order.
     keys = (sizes[points].view(np.int32).astype(np.int64) << 32) | points
     keys.sort()
-    return keys[::-1].astype(np.int32)
+    return np.asarray(keys[::-1], np.int64).astype(np.int32)

@@ -51,7 +51,7 @@ class Family(NamedTuple):
         ]
 
     def critical(self, alpha: float, two_sided: bool) -> Array:
-        """Give the multiple of the standard error that a confidence limit lies from the estimate."""
+        """Give how many standard errors a confidence limit lies from the estimate."""
         if self.method == "tukey":
             groups, dfs = self._tukey()
             return np.array(

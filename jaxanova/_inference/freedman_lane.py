@@ -23,11 +23,11 @@ tile_program = jax.jit(reduce_tile, static_argnames=("df", "sides", "keep"))
 
 
 class Tile(NamedTuple):
-    """Scaled residuals, (units, d, width), of which the first `count` are responses."""
+    """Scaled residuals, (units, d, width), of which the first `filled` are responses."""
 
     residuals: Any
     thresholds: Any
-    count: int
+    filled: int
 
 
 class Partial(NamedTuple):
@@ -134,9 +134,9 @@ class Problem:
                     data = jax.device_put(tuple(map(np.asarray, data)), everywhere)
                 most, counts, kept = program(*shared, *data)
                 np.maximum(largest, most, out=largest)
-                reached.append(np.asarray(counts)[: tile.count])
+                reached.append(np.asarray(counts)[: tile.filled])
                 if kept is not None:
-                    maps.append(np.asarray(kept)[: stop - start, : tile.count])
+                    maps.append(np.asarray(kept)[: stop - start, : tile.filled])
         return Partial(largest[: stop - start], np.concatenate(reached).astype(np.int64), maps)
 
 

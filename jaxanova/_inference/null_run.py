@@ -147,7 +147,7 @@ def _prepare_here(
             else:
                 with jax.enable_x64(machine.dtype == np.float64):
                     data = jax.device_put(tile[:2], placement(machine.devices))
-                tiles.append(Tile(data[0], data[1], tile.count))
+                tiles.append(Tile(data[0], data[1], tile.filled))
             witnesses.append(witness)
     if store:
         tiles = [t._replace(residuals=r) for t, r in zip(tiles, store.finish(), strict=True)]

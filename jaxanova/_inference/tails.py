@@ -14,7 +14,7 @@ from jaxanova._engine.threads import in_threads
 from jaxanova._inference.curves import Curve
 from jaxanova._typing import Array
 
-_PIECE = 16_384
+_PIECE = 57_344
 _TABULATE_FROM = 10_000
 
 
@@ -42,7 +42,7 @@ def _log_tail(ratio: Array, df: Any, df_den: Any) -> Array:
         tail = special.betainc(
             np.where(small, b, a), np.where(small, a, b), np.where(small, ratio, 1) / (1 + ratio)
         )
-        result = np.where(small, np.log1p(-tail), np.log(tail))
+        result: Array = np.where(small, np.log1p(-tail), np.log(tail))
     if (deep := ~small & (tail < 1e-280) & np.isfinite(ratio)).any():
         result[deep] = _log_deep_tail(ratio[deep], a[deep], b[deep])
     return result
@@ -80,21 +80,24 @@ def _log_tail_curve(df: float, df_den: float) -> Curve:
 
 def f_log_p(f: Array, df: Any, df_den: Any) -> Array:
     """Give the log of F's upper tail. Many responses that share their df share a table."""
-    with np.errstate(all="ignore"):
-        ratio = np.asarray(f * np.divide(df, df_den))
     shared = np.ndim(df) == np.ndim(df_den) == 0 and df % 1 == 0 and min(df, df_den) >= 1
-    if not shared or ratio.size < _TABULATE_FROM:
-        return in_pieces(_log_tail, ratio, df, df_den)
+    if not shared or f.size < _TABULATE_FROM:
+        return in_pieces(_log_p, f, df, df_den)
     curve = _log_tail_curve(float(df), float(df_den))
 
     def look_up(part: Array) -> Array:
-        result = curve(depth(part, df_den))
-        # Near p = 1 the table's absolute error is too large for z, which needs 1 - p.
-        near = np.flatnonzero(result > -1e-3)
-        result[near] = _log_tail(part[near], df, df_den)
-        return result
+        return curve(depth(part * (df / df_den), df_den))
 
-    return in_pieces(look_up, ratio)
+    result = in_pieces(look_up, f)
+    # Near p = 1 the table's absolute error is too large for z, which needs 1 - p.
+    near = result > -1e-3
+    result[near] = _log_p(f[near], df, df_den)
+    return result
+
+
+def _log_p(f: Array, df: Any, df_den: Any) -> Array:
+    with np.errstate(all="ignore"):
+        return _log_tail(f * np.divide(df, df_den), df, df_den)
 
 
 def z_of(log_p: Array) -> Array:

@@ -31,7 +31,7 @@ class Opened(NamedTuple):
     """`read` takes rising map numbers, and yields each map flat, its first axis fastest."""
 
     space: Space
-    count: int
+    maps: int
     labels: list[str]
     dtype: np.dtype[Any]
     read: Callable[[Sequence[int]], Iterator[Array]]

@@ -88,7 +88,7 @@ class Layout:
         """Undo `expand`."""
         values = np.asarray(values)
         flat = values.reshape((*values.shape[: values.ndim - len(self.shape)], -1))
-        return flat if self.index is None else flat[..., self.index]
+        return np.asarray(flat if self.index is None else flat[..., self.index])
 
     def column(self, index: Any) -> int:
         """Find one response among those analysed, by its name, its position or a tuple of them."""
@@ -145,4 +145,4 @@ class Layout:
             return None
         voxels = np.column_stack(list(self.locate(columns).values()))
         scale = {1: 1000.0, 3: 0.001}.get(self.space.details["unit"], 1.0)
-        return np.asarray(voxels @ self.space.affine[:3, :3].T + self.space.affine[:3, 3]) * scale
+        return np.asarray((voxels @ self.space.affine[:3, :3].T + self.space.affine[:3, 3]) * scale)

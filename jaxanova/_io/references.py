@@ -67,17 +67,17 @@ def refer(value: Any, folder: Path, where: str) -> Reference:
 def select(opened: Opened, reference: Reference) -> int:
     selector, name = reference.selector, reference.name
     if selector is None:
-        if opened.count > 1:
+        if opened.maps > 1:
             labels = f" Its labels are {listing(opened.labels)}." if any(opened.labels) else ""
             raise InputError(
-                f"{name} holds {opened.count} maps. Choose one by adding [0] or [label] to its "
+                f"{name} holds {opened.maps} maps. Choose one by adding [0] or [label] to its "
                 f"path.{labels}"
             )
         return 0
     if selector.isdecimal() or selector == "$":
-        if selector != "$" and int(selector) >= opened.count:
-            raise InputError(f"{name} has the maps 0 to {opened.count - 1}, not [{selector}].")
-        return opened.count - 1 if selector == "$" else int(selector)
+        if selector != "$" and int(selector) >= opened.maps:
+            raise InputError(f"{name} has the maps 0 to {opened.maps - 1}, not [{selector}].")
+        return opened.maps - 1 if selector == "$" else int(selector)
     if opened.labels.count(selector) > 1:
         raise InputError(f"{name} has several maps labelled {selector!r}. Select one by number.")
     if selector not in opened.labels:
@@ -115,7 +115,7 @@ def survey(
 def all_maps(value: Any, folder: Path, where: str) -> Iterable[Reference]:
     """List the maps of one 4-D image."""
     whole = refer(value, folder, where)
-    count = open_image(whole.source, whole.name).count
+    count = open_image(whole.source, whole.name).maps
     if whole.selector is not None:
         return [whole]
     return [whole._replace(selector=str(index)) for index in range(count)]

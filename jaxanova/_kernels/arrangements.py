@@ -18,6 +18,10 @@ class VarianceGroups(NamedTuple):
     df: jax.Array  # (groups,): each group's share of the residual df
 
 
+def _epsilon(values: jax.Array) -> float:
+    return 2.0**-52 if values.dtype == jnp.float64 else 2.0**-23
+
+
 def _signed(share: jax.Array, effect: jax.Array, signed: bool) -> jax.Array:
     return jnp.copysign(share, effect) if signed else share
 
@@ -30,7 +34,7 @@ def pooled(arranged: jax.Array, residuals: jax.Array, df: int, signed: bool) -> 
     few = len(squares) <= 16
     tested = sum(squares[1:df], squares[0]) if few else squares[:df].sum(axis=0)
     nuisance = sum(squares[df:], jnp.zeros_like(tested)) if few else squares[df:].sum(axis=0)
-    share = tested / jnp.maximum(1 - nuisance, 1000 * jnp.finfo(tested.dtype).eps)
+    share = tested / jnp.maximum(1 - nuisance, 1000 * _epsilon(tested))
     return _signed(jnp.minimum(share, 1), coordinates[0, :, 0], signed)
 
 
@@ -43,7 +47,7 @@ def welch(
     theta = parts.sum(axis=0)
     fitted = product("grs,sb->grb", groups.grams, theta)
     errors = jnp.square(own).sum(axis=1)[:, None] + ((fitted - 2 * parts) * theta).sum(axis=1)
-    weights = groups.df[:, None] / jnp.maximum(errors, 10 * jnp.finfo(errors.dtype).eps)
+    weights = groups.df[:, None] / jnp.maximum(errors, 10 * _epsilon(errors))
     information = product("grs,gb->rsb", groups.grams, weights)
     for last in range(len(theta) - 1, df - 1, -1):
         edge = information[last, :last]

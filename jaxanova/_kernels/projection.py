@@ -60,8 +60,10 @@ def _fit_one(design: Projection, y: jax.Array) -> dict[str, jax.Array]:
     total = jnp.square(z).sum()
     residual = total - jnp.square(coordinates).sum()
     floor = _SMALLEST_RESIDUAL_SHARE * total + rounding_floor(shift, total, weight) + 1e-280
+    effects = apply(stratum.tested, coordinates) + outer(stratum.constant[:, 0], shift)
+    ss = apply(jnp.pad(stratum.membership, ((0, 1), (0, 0))), jnp.square(effects))
     return {
-        "ss": jnp.append(_hypotheses(stratum, coordinates[:, None], shift), residual),
+        "ss": ss + outer(jnp.eye(len(ss))[-1], residual),
         "coordinates": coordinates,
         "shift": shift,
         "doubtful": ~(residual > floor),

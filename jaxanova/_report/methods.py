@@ -42,7 +42,8 @@ def methods(evidence: Evidence, included: Included, by_fdr: list[str]) -> str:
             count = (
                 f"all {test.n_permutations:,} distinct arrangements"
                 if test.exhaustive
-                else f"{test.n_permutations:,} arrangements, the observed one included, with seed {test.seed}"
+                else f"{test.n_permutations:,} arrangements, the observed one included, with "
+                f"seed {test.seed}"
             )
             schemes.setdefault(f"{test.scheme}; {count}", []).append(label)
         sentences += [
@@ -63,8 +64,10 @@ def _model(evidence: Evidence) -> Iterator[str]:
     size = counted(plan.rows.size, "observation")
     size += f" of {counted(len(plan.rows), 'subject')}" * bool(options.subject)
     yield (
-        f"The model {plan.formula.text.strip()} was fitted to {counted(int(evidence.fitted.sum()), layout.noun)} "
-        f"({size}) with jaxanova {__version__}, using Type {ROMAN[options.ss_type - 1]} sums of squares."
+        f"The model {plan.formula.text.strip()} was fitted to "
+        f"{counted(int(evidence.fitted.sum()), layout.noun)} "
+        f"({size}) with jaxanova {__version__}, using Type {ROMAN[options.ss_type - 1]} sums of "
+        "squares."
     )
     if (plan.root_weights != 1).any():
         yield "Observations were weighted."
@@ -72,18 +75,27 @@ def _model(evidence: Evidence) -> Iterator[str]:
         if name in options.varying:
             yield f"The covariate {name} differed by {layout.noun}."
         elif covariate.on_mean or covariate.center is not None:
-            yield f"{name} was centred {'on its mean' if covariate.on_mean else f'at {covariate.center:g}'}."
+            yield (
+                f"{name} was centred "
+                f"{'on its mean' if covariate.on_mean else f'at {covariate.center:g}'}."
+            )
     if plan.within:
-        yield f"{listing(plan.within)} varied within subjects, and each term was tested against the error of its own stratum."
+        yield (
+            f"{listing(plan.within)} varied within subjects, and each term was tested against "
+            "the error of its own stratum."
+        )
     if any(stratum.scores > 1 for stratum in plan.strata):
         yield f"Parametric p values of within-subject terms {_CORRECTIONS[options.sphericity]}."
     if plan.random:
         yield (
-            f"{listing(term.label for term in plan.random)} were random, in the {'' if options.restricted else 'un'}restricted "
-            "model. Errors follow from the expected mean squares, with Satterthwaite's df where they combine several."
+            f"{listing(term.label for term in plan.random)} were random, in the "
+            f"{'' if options.restricted else 'un'}restricted "
+            "model. Errors follow from the expected mean squares, with Satterthwaite's df "
+            "where they combine several."
         )
     if len(evidence.own):
         yield (
-            f"{counted(len(evidence.own), layout.noun)} had missing values, weights or covariates of "
+            f"{counted(len(evidence.own), layout.noun)} had missing values, weights or "
+            "covariates of "
             "their own, and each was fitted with those, on its remaining observations."
         )

@@ -134,7 +134,7 @@ def _surviving(fit: Fit, finding: _Finding, test: PermutationTest | None) -> Ite
 
 
 def _parts(fit: Fit, kept: Array, z: Array) -> Array:
-    """Number the surviving regions, the most massive first. Without neighbours, each point is one."""
+    """Number surviving regions, the most massive first. Without neighbours, points stand alone."""
     layout = fit._evidence.layout
     known = layout.space.kind in ("volume", "nilearn") if layout.space else len(layout.shape) > 1
     edges = neighbourhood(layout, None).edges if known else np.zeros((2, 0), int)
@@ -159,7 +159,8 @@ def _at_peak(fit: Fit, finding: _Finding) -> Iterator[str]:
         return
     if layout.size > 1:
         yield _aside(
-            f"At the peak, {layout.describe(column)}. It was chosen for being extreme, so the differences are overstated."
+            f"At the peak, {layout.describe(column)}. It was chosen for being extreme, so the "
+            "differences are overstated."
         )
 
 

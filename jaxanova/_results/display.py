@@ -20,7 +20,7 @@ class View(NamedTuple):
 def _cell(column: str, value: Any) -> str:
     if not isinstance(value, float | np.floating):
         return "" if value is None or value is pd.NA else str(value)
-    if np.isnan(value):
+    if np.isnan(value := float(value)):
         return ""
     if column == "p" or column.startswith("p_") or column.endswith("_p"):
         return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}" if value else "<1e-300"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -58,6 +58,7 @@ class Evidence:
     plan: Plan
     layout: Layout
     arrays: Mapping[str, Array]
+    _mean_squares: dict[int, Array] = field(default_factory=dict)
 
     @property
     def ss(self) -> Array:
@@ -85,8 +86,10 @@ class Evidence:
         return self.by_response(self.plan.df[position], own)
 
     def ms(self, position: int) -> Array:
-        df = self.df(position)
-        return np.asarray(self.ss[position] / np.where(df > 0, df, np.nan))
+        if position not in self._mean_squares:
+            df = self.df(position)
+            self._mean_squares[position] = self.ss[position] / np.where(df > 0, df, np.nan)
+        return self._mean_squares[position]
 
     @cached_property
     def own_moments(self) -> Moments:
@@ -95,10 +98,11 @@ class Evidence:
         return Moments(table, self.plan.mean_squares.moments.random)
 
     def combine(self, weights: Array) -> tuple[Array, Any]:
-        """Combine mean squares by weights, (sources,) or (sources, responses); give their df too."""
-        used = np.flatnonzero(weights.reshape(len(weights), -1).any(axis=1))
+        """Combine mean squares by weights, (sources,) or (sources, responses); also give df."""
+        used = np.flatnonzero(weights.reshape(len(weights), -1).any(axis=1)).tolist()
         if weights.ndim == 1 and len(used) == 1:
-            return weights[used[0]] * self.ms(used[0]), self.df(used[0])
+            ms, weight = self.ms(used[0]), weights[used[0]]
+            return ms if weight == 1 else weight * ms, self.df(used[0])
         total, spread = np.zeros((2, self.layout.size))
         with np.errstate(all="ignore"):
             for row in used:
@@ -133,7 +137,8 @@ class Evidence:
     def require_one_design(self, what: str) -> None:
         if len(self.own):
             raise InputError(
-                f"{what} need one design for all responses, but {counted(len(self.own), self.layout.noun)} "
+                f"{what} need one design for all responses, but "
+                f"{counted(len(self.own), self.layout.noun)} "
                 "have missing values, weights or covariates of their own. Refit with "
                 "min_coverage=1 to leave out those with gaps, and with one weight and covariate "
                 "value per row."

@@ -134,7 +134,8 @@ def _check_blocks(name: str, basis: Array, df: int, scheme: Scheme, whole: bool)
             "is the same in all blocks of one size, so exchanging whole blocks cannot test it. "
             "Shuffle within them (whole_blocks=False), or give the blocks one size"
             if whole
-            else "is constant within blocks, so shuffling within them cannot test it. Pass whole_blocks=True"
+            else "is constant within blocks, so shuffling within them cannot test it. Pass "
+            "whole_blocks=True"
         )
         raise InputError(f"All or part of {name!r} {remedy}.")
 

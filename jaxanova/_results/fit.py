@@ -198,10 +198,10 @@ class Fit(Shown):
         at: Mapping[str, Any] | None = None,
         alternative: str = "two-sided",
     ) -> Estimates:
-        """Estimate a sum of marginal means or slopes, such as ``"group[patient] - group[control]"``.
+        """Estimate a sum of marginal means or slopes, like ``"group[patient] - group[control]"``.
 
-        ``a[x]:b[y]`` is a cell, ``age`` a slope and ``age:a[x]`` a slope in one level; each may have
-        a weight, such as ``1/2*``. The options are those of `means` and `Estimates.contrast`.
+        ``a[x]:b[y]`` is a cell, ``age`` a slope and ``age:a[x]`` a slope in one level; each may
+        have a weight, such as ``1/2*``. The options are those of `means` and `Estimates.contrast`.
         """
         found = expressions.expression(self._evidence.plan, expression, weights, at)
         return self._estimates(found, alternative=alternative)
@@ -323,7 +323,8 @@ class Fit(Shown):
         target = Path(path).expanduser()
         if target.is_dir() or not target.parent.is_dir() or (target.exists() and not overwrite):
             raise InputError(
-                f"Cannot write {target}. Name a new file in a folder that exists, or pass overwrite=True."
+                f"Cannot write {target}. Name a new file in a folder that exists, or pass "
+                "overwrite=True."
             )
         replace_file(target, self._page(include))
 

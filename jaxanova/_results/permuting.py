@@ -55,7 +55,8 @@ class Settings:
             isinstance(threshold, numbers.Real) and 0 < threshold < 0.5
         ):
             raise InputError(
-                f"cluster_threshold is an uncorrected p below 0.5, such as 0.001, not {threshold!r}."
+                "cluster_threshold is an uncorrected p below 0.5, such as 0.001, not "
+                f"{threshold!r}."
             )
         pair = isinstance(self.tfce, tuple | list) and len(self.tfce) == 2
         if not isinstance(self.tfce, bool) and not (pair and all(0 <= x <= 10 for x in self.tfce)):

@@ -100,6 +100,12 @@ def _products(effects: Array) -> Array:
     return np.asarray(np.einsum("qiv,qjv->ijv", effects, effects))
 
 
+def _folded(weights: Array) -> Array:
+    """Turn weights on a symmetric matrix, in the last two axes, into weights on its packed form."""
+    i, j = np.triu_indices(weights.shape[-1])
+    return np.asarray(weights[..., i, j] + weights[..., j, i] * (i != j))
+
+
 def row_space(rows: Array) -> Array:
     lengths = np.linalg.norm(rows, axis=1)
     _, singular, right = np.linalg.svd(
@@ -170,9 +176,7 @@ def subspace_ratio(evidence: Evidence, label: str, functionals: Array) -> Ratio:
         ]
     )
     effects = evidence.functional_values(ordered).reshape(-1, d, evidence.layout.size)
-    weights = np.zeros((d, d, len(evidence.cross_products)))
-    np.add.at(weights, (..., evidence.packing), np.einsum("ai,bj->abij", within, within))
-    error = weights @ evidence.cross_products
+    error = _folded(np.einsum("ai,bj->abij", within, within)) @ evidence.cross_products
     return Ratio(
         label,
         np.square(effects).sum(axis=(0, 1)),
@@ -191,15 +195,15 @@ def variances(evidence: Evidence, functionals: Array) -> tuple[Array, Array]:
     """Give each functional's estimated variance, (rows, responses), and df that broadcast to it."""
     plan = evidence.plan
     if squares := plan.mean_squares:
-        weights = [squares.moments.synthesise(squares.expectation(k[:, None])) for k in functionals]
-        if any(k.any() and not w.any() for k, w in zip(functionals, weights, strict=True)):
+        errors = [squares.moments.synthesise(squares.expectation(k[:, None])) for k in functionals]
+        if any(k.any() and not w.any() for k, w in zip(functionals, errors, strict=True)):
             raise InputError(
                 "With random=, no combination of mean squares estimates the variance of these "
                 "estimates. Ask for contrasts of them, or use subject=."
             )
-        values, dfs = zip(*map(evidence.combine, weights), strict=True)
+        values, dfs = zip(*map(evidence.combine, errors), strict=True)
         return np.array(values), np.array(np.broadcast_arrays(*map(np.atleast_1d, dfs)), float)
-    weights = np.zeros((len(functionals), len(evidence.cross_products)))
+    weights = np.zeros((len(functionals), *evidence.packing.shape))
     df, lengths = np.full(len(functionals), np.inf), np.linalg.norm(functionals, axis=1)
     parts = []
     for stratum, coordinates, scores in zip(
@@ -214,10 +218,9 @@ def variances(evidence: Evidence, functionals: Array) -> tuple[Array, Array]:
             overlap = s.basis.T @ t.basis
             # The residual cross-products of two strata estimate their covariance times this.
             shared = len(s.basis) - s.rank - t.rank + np.square(overlap).sum()
-            products = np.swapaxes(left, 1, 2) @ overlap @ right / max(shared, 1e-9)
-            np.add.at(weights, (slice(None), evidence.packing[rows, columns]), products)
+            weights[:, rows, columns] = left.swapaxes(1, 2) @ overlap @ right / max(shared, 1e-9)
     weights[df == 0] = np.nan
-    return weights @ evidence.cross_products, np.where(np.isinf(df), np.nan, df)[:, None]
+    return _folded(weights) @ evidence.cross_products, np.where(np.isinf(df), np.nan, df)[:, None]
 
 
 def denominator_notes(evidence: Evidence) -> Iterator[Note]:

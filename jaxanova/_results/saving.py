@@ -54,7 +54,8 @@ def image_output(evidence: Evidence, stem: str, item: Map, **about: Any) -> Outp
 
     def make() -> Mapping[str, bytes]:
         assert layout.space
-        values, dtype, tiny = item.values, np.dtype(np.float32), np.finfo(np.float32).tiny
+        values, tiny = item.values, np.finfo(np.float32).tiny
+        dtype: np.dtype[Any] = np.dtype(np.float32)
         if item.intent == maps.P and (values < tiny).any() and layout.space.kind != "volume":
             values = np.maximum(values, tiny)
         sizes = np.abs(values[np.isfinite(values)])

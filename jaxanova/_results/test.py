@@ -33,7 +33,12 @@ class Numbers:
 
     @cached_property
     def f(self) -> Array:
-        return np.asarray(self.ms / np.where(self.ratio.ms_den > 0, self.ratio.ms_den, np.nan))
+        ratio = self.ratio
+        f: Array = ratio.ss / np.where(ratio.df > 0, ratio.df, np.nan)
+        with np.errstate(all="ignore"):
+            f /= ratio.ms_den
+        f[ratio.ms_den <= 0] = np.nan
+        return f
 
     @property
     def df_error(self) -> Any:
@@ -43,7 +48,7 @@ class Numbers:
     @property
     def error_products(self) -> Array:
         if self.ratio.scores == 1 or self.ratio.error_products is None:
-            return np.broadcast_to(self.ratio.ms_den * self.ratio.df_den, (1, 1, len(self.ms)))
+            return np.broadcast_to(self.ratio.ms_den * self.ratio.df_den, (1, 1, len(self.f)))
         return self.ratio.error_products()
 
     @cached_property
