@@ -14,6 +14,8 @@ from statsmodels.stats.oneway import anova_oneway
 from support import AFFINE, close, projector, repeated, two_way
 
 import jaxanova as ja
+from jaxanova._inference.clusters import Sweep
+from jaxanova._inference.neighbours import adjacency
 from jaxanova._inference.schemes import Scheme
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
@@ -249,6 +251,22 @@ def test_meshes_and_adjacencies():
         ]
         labels = ndimage.label(result.z > stats.norm.isf(0.2))[0]
         assert sorted(result.clusters()["size"]) == sorted(np.bincount(labels.ravel())[1:])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("edges", [0, 150, 400, 2000])
+def test_the_sweep_of_any_graph_with_ties_equals_labelling_each_height(edges, dtype):
+    rng = np.random.default_rng(edges)
+    pairs, values = rng.integers(200, size=(2, edges)), rng.normal(size=200).round(1).astype(dtype)
+    graph = sparse.csr_array((np.ones(edges), pairs), (200, 200))
+    sweep = Sweep(*adjacency(pairs, np.arange(200), 200), 0, 0.55, True, (2.0, 0.5))
+    found, expected = sweep(values, np.float64), np.zeros(200)
+    for side in (values, -values):
+        for low, high in itertools.pairwise(np.unique(np.maximum(side, 0)).astype(float)):
+            inside = np.flatnonzero(side >= high)
+            labels = sparse.csgraph.connected_components(graph[inside][:, inside], False)[1]
+            expected[inside] += np.sqrt(np.bincount(labels)[labels]) * (high**3 - low**3) / 3
+    close(found.spread(found.tfce, 200, 0), expected)
 
 
 def test_peaks_are_in_millimetres(study):

@@ -49,7 +49,11 @@ class Sweep:
         from jaxanova._inference import merging
 
         sizes = np.abs(values) if self.both_signs else values
-        points = _descending(sizes, np.flatnonzero(sizes > np.float64(self.floor)))
+        points = np.flatnonzero(sizes > np.float64(self.floor))
+        if sizes.dtype == np.float32:
+            points = merging.descending(sizes.view(np.int32), points)
+        else:
+            points = points[np.argsort(-sizes[points])].astype(np.int32)
         ordered = values[points]
         parent, extent = merging.merge_tree(points, ordered < 0, self.starts, self.ends)
         ordered = np.abs(ordered)
@@ -62,12 +66,3 @@ class Sweep:
             tfce = merging.enhance(parent, extent**e, heights**h * heights / (h + 1))
         masses = np.bincount(labels, heights[:count])
         return Features(points, labels, np.bincount(labels), masses, tfce)
-
-
-def _descending(sizes: Array, points: Array) -> Array:
-    if sizes.dtype != np.float32:
-        return np.asarray(points[np.argsort(-sizes[points])], np.int32)
-    # Positive floats sort as their bits do, and sorting keys is faster than finding an order.
-    keys = (sizes[points].view(np.int32).astype(np.int64) << 32) | points
-    keys.sort()
-    return np.asarray(keys[::-1], np.int64).astype(np.int32)

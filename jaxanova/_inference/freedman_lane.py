@@ -23,7 +23,7 @@ tile_program = jax.jit(reduce_tile, static_argnames=("df", "sides", "keep"))
 
 
 class Tile(NamedTuple):
-    """Scaled residuals, (units, d, width), of which the first `filled` are responses."""
+    """Scaled residuals, (units, d, width), of which all after `filled` repeat the first."""
 
     residuals: Any
     thresholds: Any
@@ -100,21 +100,19 @@ class Problem:
         """
         count, nuisance = scores.shape[-1], self.basis[:, self.df :]
         flat = scores.reshape(len(scores), -1)
-        wide = aligned_zeros((*scores.shape[:2], width), np.float64)
-        wide[..., :count] = (flat - nuisance @ (nuisance.T @ flat)).reshape(scores.shape)
-        wide[..., :count] /= np.sqrt(np.einsum("udw,udw->w", wide, wide)[:count])
-        exact = machine.in_float64()
-        observed = self.on_tiles(
-            Batch(exact, exact.devices[:1], 1, None, True),
-            0,
-            1,
-            [Tile(wide, np.zeros(width), count)],
-        ).maps[0][0]
-        narrow, thresholds = aligned_zeros(wide.shape, machine.dtype), np.full(width, np.inf)
-        narrow[...], thresholds[:count] = wide, self.thresholds(observed, machine.dtype)
-        probe = np.sin(np.arange(1.0, wide.size // width + 1) ** 2)
-        checksum = (probe @ wide.reshape(-1, width))[:count]
-        return Tile(narrow, thresholds.astype(machine.dtype), count), np.stack([observed, checksum])
+        flat = flat - nuisance @ (nuisance.T @ flat)
+        residuals = flat.reshape(-1, count)
+        wide = aligned_zeros((len(residuals), width), np.float64)
+        np.divide(residuals, np.sqrt(np.einsum("uw,uw->w", residuals, residuals)), wide[:, :count])
+        wide[:, count:] = wide[:, :1]
+        checksum = np.sin(np.arange(1.0, len(wide) + 1) ** 2) @ wide[:, :count]
+        wide, exact = wide.reshape(*scores.shape[:2], width), machine.in_float64()
+        batch = Batch(exact, exact.devices[:1], 1, None, True)
+        observed = self.on_tiles(batch, 0, 1, [Tile(wide, np.zeros(width), width)]).maps[0][0]
+        narrow = aligned_zeros(wide.shape, machine.dtype)
+        narrow[...], thresholds = wide, self.thresholds(observed, machine.dtype)
+        witness = np.stack([observed[:count], checksum])
+        return Tile(narrow, thresholds.astype(machine.dtype), count), witness
 
     def on_tiles(self, batch: Batch, start: int, stop: int, tiles: Sequence[Tile]) -> Partial:
         """Run arrangements `start` to `stop`, which are split over the devices."""

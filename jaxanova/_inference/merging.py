@@ -2,6 +2,11 @@
 
 Nodes are the map's points from the highest down. Node i stands for the cluster that holds point i
 just after it is added; it lasts until its `parent` is added to that cluster.
+
+A point's `key` is twice its node plus its sign. Its `basin` is the peak that the steepest ascent
+from it reaches. Points join their basin's cluster, so only basins need merging, and neighbours are
+looked at in memory order, which is several times quicker than in order of height. `starts` and
+`ends` are the row pointers and column indices of a symmetric adjacency.
 """
 
 from __future__ import annotations
@@ -15,6 +20,7 @@ import numpy as np
 from jaxanova._typing import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_SEVERAL = 2**32 - 1
 
 
 def _compiled(function: Function) -> Function:
@@ -25,39 +31,108 @@ def _compiled(function: Function) -> Function:
 
 
 @_compiled
-def merge_tree(points: Array, negative: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
-    """Give each node's parent (-1 for none) and size. Points of opposite sign never merge.
+def descending(bits: Array, points: Array) -> Array:
+    """Order `points` by a radix sort on the bits of positive float32, which sort as they do."""
+    items, spare = np.empty(len(points), np.int64), np.empty(len(points), np.int64)
+    for place, point in enumerate(points):
+        items[place] = np.int64(0x7FFFFFFF - bits[point]) << 32 | point
+    for shift in (32, 43, 54):
+        places = np.zeros(2049, np.int64)
+        for item in items:
+            places[(item >> shift & 2047) + 1] += 1
+        places = np.cumsum(places)
+        for item in items:
+            spare[places[item >> shift & 2047]] = item
+            places[item >> shift & 2047] += 1
+        items, spare = spare, items
+    return items.astype(np.int32)
 
-    `starts` and `ends` are the row pointers and column indices of a symmetric adjacency.
-    """
+
+@_compiled
+def _above(other: Any, key: Any) -> Any:
+    """Tell, without a branch, whether a key is that of a higher point of the same sign."""
+    return (other < key) & ((other ^ key) & 1 == 0)
+
+
+@_compiled
+def _basins(points: Array, keys: Array, starts: Array, ends: Array) -> tuple[Array, int]:
+    """Give each point's basin, and their number."""
+    uphill = np.empty(len(points), np.uint32)
+    for point, key in enumerate(keys):
+        if key < 2 * len(points):
+            best = key
+            for edge in range(starts[point], starts[point + 1]):
+                other = keys[ends[edge]]
+                best = other if _above(other, best) else best
+            uphill[key >> 1] = best >> 1
+    basins, peaks = np.zeros(len(keys), np.uint32), 0
+    for node, up in enumerate(uphill):
+        basins[points[node]] = peaks if up == node else basins[points[up]]
+        peaks += up == node
+    return basins, peaks
+
+
+@_compiled
+def _bordering(count: int, keys: Array, basins: Array, starts: Array, ends: Array) -> Array:
+    """Give each node's other basin among its higher neighbours: its own if there is none."""
+    others = np.empty(count, np.uint32)
+    for point, key in enumerate(keys):
+        if key < 2 * count:
+            own = low = high = basins[point]
+            several = False
+            for edge in range(starts[point], starts[point + 1]):
+                other = basins[ends[edge]]
+                other = other if _above(keys[ends[edge]], key) else own
+                several |= (other != own) & (other != low) & (other != high) & (low != high)
+                low, high = min(low, other), max(high, other)
+            others[key >> 1] = _SEVERAL if several else low ^ high ^ own
+    return others
+
+
+@_compiled
+def _root(link: Array, basin: Any) -> Any:
+    while link[basin] != link[link[basin]]:
+        link[basin] = link[link[basin]]
+        basin = link[basin]
+    return link[basin]
+
+
+@_compiled
+def merge_tree(points: Array, negative: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Give each node's parent (-1 for none) and size. Points of opposite sign never merge."""
     count = len(points)
-    # For each point, twice its node plus its sign; -1 until it is added.
-    seen = np.full(len(starts) - 1, -1, np.int32)
-    link, top = np.empty(count, np.int32), np.empty(count, np.int32)
-    members = np.empty(count, np.int32)
-    parent, size = np.full(count, -1, np.int32), np.empty(count, np.int32)
+    keys = np.full(len(starts) - 1, 2 * count, np.uint32)
     for node in range(count):
-        point, sign = points[node], np.int32(negative[node])
-        root = link[node] = node
-        members[node] = 1
-        for edge in range(starts[point], starts[point + 1]):
-            other = seen[ends[edge]]
-            if other < 0 or (other & 1) != sign:
-                continue
-            other >>= 1
-            while link[other] != other:
-                link[other] = link[link[other]]
-                other = link[other]
-            if other == root:
-                continue
+        keys[points[node]] = 2 * node + negative[node]
+    basins, peaks = _basins(points, keys, starts, ends)
+    others = _bordering(count, keys, basins, starts, ends)
+    link, members = np.arange(peaks).astype(np.uint32), np.zeros(peaks, np.int32)
+    # Each cluster's latest node. Before it has one, a spare place takes the write.
+    top, parent = np.full(peaks, count), np.full(count + 1, -1, np.int32)
+    size = np.empty(count, np.int32)
+
+    def join(root: Any, basin: Any, node: int) -> Any:
+        other = _root(link, basin)
+        if other != root:
             parent[top[other]] = node
-            if members[other] >= members[root]:
+            if members[other] > members[root]:
                 root, other = other, root
             link[other] = root
             members[root] += members[other]
+        return root
+
+    for node, point in enumerate(points):
+        root = _root(link, basins[point])
+        parent[top[root]] = node
+        if others[node] != _SEVERAL:
+            root = join(root, others[node], node)
+        else:
+            for edge in range(starts[point], starts[point + 1]):
+                if _above(keys[ends[edge]], keys[point]):
+                    root = join(root, basins[ends[edge]], node)
+        members[root] += 1
         top[root], size[node] = node, members[root]
-        seen[point] = 2 * node + sign
-    return parent, size
+    return parent[:count], size
 
 
 @_compiled

@@ -63,13 +63,22 @@ class Job:
 
 
 def make_job(
-    machine: Machine, problem: Problem, sweep: Sweep | None, seed: int | None, widths: Sequence[int]
+    machine: Machine,
+    problem: Problem,
+    sweep: Sweep | None,
+    count: int,
+    seed: int | None,
+    widths: Sequence[int],
 ) -> Job:
     """Size tiles and batches so that a tile's products stay in cache and its maps in budget."""
     units, rank = problem.basis.shape
-    size = 128 if rank * problem.scores <= 8 and problem.groups is None else 32
+    size = 32
+    if rank * problem.scores <= 8 and problem.groups is None:
+        size = 512 if count >= 2048 * machine.threads else 128
     if sweep:
-        size = int(np.clip(machine.memory // (32 * machine.threads * sum(widths)), 1, 32))
+        # Ctrl-C waits for the running batches, so those with TFCE are kept short.
+        most = min(size, 32 if sweep.exponents else 64)
+        size = int(np.clip(machine.memory // (32 * machine.threads * sum(widths)), 1, most))
     on_cpu = (machine.platform or jax.default_backend()) == "cpu"
     width = 1024 if on_cpu else 16_384
     per_response = max(

@@ -71,14 +71,15 @@ class Scheme:
 
         Arrangement 0 is the observed one. Without a seed the distinct ones are listed in turn.
         """
+        observed = np.ones_like(self.kind) if self.flip else np.arange(len(self.kind))
         if seed is None:
-            moves = np.array([self._listed(index) for index in range(start, stop)])
+            moves = np.array([self._listed(i) if i else observed for i in range(start, stop)])
         else:
             chunks = range(start // _CHUNK, (stop - 1) // _CHUNK + 1)
             moves = np.vstack([self._drawn(seed, chunk) for chunk in chunks])
             moves = moves[start % _CHUNK :][: stop - start]
-        if start == 0:
-            moves[0] = 1 if self.flip else np.arange(len(self.kind))
+            if start == 0:
+                moves[0] = observed
         moves = moves[:, self.mover]
         if self.flip:
             return np.broadcast_to(np.arange(len(self.mover)), moves.shape), moves

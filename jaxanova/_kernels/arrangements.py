@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxanova._kernels.products import product
+from jaxanova._kernels.products import apply, product
 
 
 class VarianceGroups(NamedTuple):
@@ -26,16 +26,24 @@ def _signed(share: jax.Array, effect: jax.Array, signed: bool) -> jax.Array:
     return jnp.copysign(share, effect) if signed else share
 
 
+def _total(rows: jax.Array) -> jax.Array:
+    """Sum over the first axis. A few slices fuse into one loop, where a reduction does not."""
+    return sum(rows[1:], rows[0]) if 0 < len(rows) <= 16 else rows.sum(axis=0)
+
+
 def pooled(arranged: jax.Array, residuals: jax.Array, df: int, signed: bool) -> jax.Array:
     """`arranged`, (rank, batch, units), is the model's basis with the `df` tested columns first."""
-    coordinates = product("rbu,ud->rbd", arranged, residuals)
-    squares = jnp.square(coordinates).sum(axis=2)
-    # Sums of a few slices fuse into one loop, where a reduction over the first axis does not.
-    few = len(squares) <= 16
-    tested = sum(squares[1:df], squares[0]) if few else squares[:df].sum(axis=0)
-    nuisance = sum(squares[df:], jnp.zeros_like(tested)) if few else squares[df:].sum(axis=0)
-    share = tested / jnp.maximum(1 - nuisance, 1000 * _epsilon(tested))
-    return _signed(jnp.minimum(share, 1), coordinates[0, :, 0], signed)
+    if len(arranged) * residuals.shape[1] <= 8:
+        # Plain matrix products, whose sums fuse into one loop, are the quickest on a CPU.
+        parts = [[apply(column, scores) for scores in residuals.T] for column in arranged]
+        squares = [sum(map(jnp.square, part)) for part in parts]
+        effect, tested, nuisance = parts[0][0], sum(squares[:df]), sum(squares[df:])
+    else:
+        coordinates = product("rbu,ud->rbd", arranged, residuals)
+        totals = jnp.square(coordinates).sum(axis=2)
+        effect, tested, nuisance = coordinates[0, :, 0], _total(totals[:df]), _total(totals[df:])
+    share = tested / jnp.maximum(1 - nuisance, 1000 * _epsilon(effect))
+    return _signed(jnp.minimum(share, 1), effect, signed)
 
 
 def welch(
@@ -72,7 +80,7 @@ def reduce_tile(
 ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
     """Give each arrangement's maximum over a tile, each response's exceedances, and the maps.
 
-    `sides` is 0 for F. Padding is marked by False in `counted` and by infinite thresholds.
+    `sides` is 0 for F. `counted` is 0 for arrangements that are padding.
     """
 
     def statistic(residuals: jax.Array) -> jax.Array:
@@ -82,6 +90,5 @@ def reduce_tile(
 
     maps = jax.vmap(statistic, in_axes=-1, out_axes=-1)(tile)
     heights = jnp.abs(maps) if sides == 2 else maps
-    largest = jnp.where(thresholds < jnp.inf, heights, -1).max(axis=1)
-    reached = product("b,bw->w", counted, (heights >= thresholds).astype(counted.dtype))
-    return largest, reached, maps if keep else None
+    reached = jnp.where(heights >= thresholds, counted[:, None], 0).sum(axis=0)
+    return heights.max(axis=1), reached, maps if keep else None

@@ -190,13 +190,8 @@ def permute(
         count = int(problem.scheme.count if listed else settings.n_permutations)
         sweep = near and _sweep(evidence, settings, near, problem, tested)
         chosen = _precision(machine, problem, count, int(tested.sum()))
-        job = make_job(
-            chosen,
-            problem,
-            sweep,
-            None if listed else int(settings.seed),
-            observations.blocks.widths,
-        )
+        seed = None if listed else int(settings.seed)
+        job = make_job(chosen, problem, sweep, count, seed, observations.blocks.widths)
         scores = exchange.ScoreReader(reader, target.contrasts, problem.scheme.flip)
         null = run_null(job, observations.blocks, scores, tested, count, state, target.name)
         runs.append(
