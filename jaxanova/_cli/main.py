@@ -2,15 +2,30 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from jaxanova._cli.parser import build_parser
 from jaxanova._messages import AnovaWarning, InputError, MissingExtraError
+
+
+def _command(name: str) -> Any:
+    """Import a command. Searching JAX and pandas for garbage, then and at exit, only costs time."""
+    module = f"jaxanova._cli.{name}"
+    if module not in sys.modules:
+        gc.disable()
+        try:
+            importlib.import_module(module)
+            gc.freeze()
+        finally:
+            gc.enable()
+    return sys.modules[module]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AnovaWarning)  # The result prints them as its notes.
-            return int(importlib.import_module(f"jaxanova._cli.{arguments.command}").run(arguments))
+            return int(_command(arguments.command).run(arguments))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

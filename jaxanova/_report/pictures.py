@@ -126,7 +126,7 @@ def _draw_volume(
         if shown.any():
             overlay = space.image(layout.expand(shown, np.float32(0)))
             display.add_overlay(overlay, threshold=1e-12, colorbar=True, **colours)
-            ax.text(1, 1, _text(label), transform=ax.transAxes, ha="right", va="top")
+            ax.text(1, 0.5, _text(label), transform=ax.transAxes, rotation=90, va="center")
 
 
 def interaction(
@@ -187,6 +187,8 @@ def draw_outliers(table: Any, ax: Axes) -> Axes:
             va="center",
             ha="right" if left else "left",
         )
+    ax.update_datalim([(x[0], 0)])
+    ax.autoscale_view()
     ax.set(xlabel="Observation, in the table's order", ylabel="Robust distance", ylim=(0, None))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
