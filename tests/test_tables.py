@@ -79,6 +79,8 @@ def test_workbooks_and_parquet(tmp_path):
         (CLEAN + CLEAN, "Line 42 .* repeats the header"),
         (CLEAN.replace(",w,", ",age,"), "more than one column named 'age'"),
         ("a;b;age;y\nx;u;1.234;1\nz;v;2.345;2\n", "'1.234' in row 2, where the mark could be"),
+        (CLEAN + "Total,,,1600,40,12\n", "Line 42 .* looks like a summary"),
+        (CLEAN.replace("Genève", "Gen\0ève", 1), "control characters"),
         ("", "no rows"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" * 9, "not a table"),
         (b"PK\x03\x04 broken", "xlsx"),
@@ -110,9 +112,16 @@ def test_missing_numbers_are_reported(tmp_path):
         assert ja.anova(FORMULA, path).n == 38
 
 
-def test_levels_that_differ_in_case_are_reported():
-    with pytest.warns(ja.AnovaWarning, match="'U', 'u' of 'b' differ only in letter case"):
-        ja.anova("y ~ b", TABLE.assign(b=TABLE["b"].mask(TABLE.index == 0, "U")))
+@pytest.mark.parametrize("slip", ["U", "u.", "u ", "\uff55"])
+def test_levels_that_look_alike_are_reported(slip):
+    with pytest.warns(ja.AnovaWarning, match=f"{slip!r}.* of 'b' differ only in letter case"):
+        ja.anova("y ~ b", TABLE.assign(b=TABLE["b"].mask(TABLE.index == 0, slip)))
+
+
+def test_a_word_among_the_numbers_of_an_unused_participant_is_named(tmp_path):
+    people = TABLE[["id", "age"]].to_csv(sep="\t", index=False) + "099\t89+\n"
+    with pytest.raises(ja.InputError, match=r"row 42 has '89\+'.* participants table"):
+        ja.anova("y ~ age", TABLE[["id", "y"]], participants=written(tmp_path, people, "p.tsv"))
 
 
 def test_participants_are_joined(study):

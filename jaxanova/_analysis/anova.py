@@ -14,6 +14,7 @@ from jaxanova._analysis.joining import Coverage, Source, fit_source, machine_for
 from jaxanova._design.build import build_plan
 from jaxanova._design.formula import Formula, parse_formula
 from jaxanova._design.options import make_options, names_of
+from jaxanova._design.variables import check_no_stray_words, is_numeric
 from jaxanova._io.references import names_image
 from jaxanova._io.tables import Table, as_table, join_participants
 from jaxanova._messages import InputError
@@ -36,7 +37,12 @@ def read_table(formula: Formula, data: Any, participants: Any, weights: Any, *la
     table = as_table(data, used, levels)
     if participants is None:
         return table
-    return join_participants(table, as_table(participants, used, levels), responses)
+    people = as_table(participants, used, levels)
+    # A word in a row that the join leaves out would otherwise turn numbers into levels.
+    for name, column in people.frame.items():
+        if name in used - levels and not is_numeric(column):
+            check_no_stray_words(column, ", in the participants table")
+    return join_participants(table, people, responses)
 
 
 def _weights_by_response(table: Table, weights: Any) -> Source | None:

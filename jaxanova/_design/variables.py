@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -169,12 +170,14 @@ def check_factor(column: pd.Series, factor: Factor, declared: bool) -> list[Note
     notes = []
     spellings: dict[str, list[str]] = {}
     for level in levels:
-        spellings.setdefault(" ".join(level.casefold().split()), []).append(level)
+        plain = unicodedata.normalize("NFKC", level).casefold().rstrip(".,;: ")
+        spellings.setdefault(" ".join(plain.split()), []).append(level)
     for alike in spellings.values():
         if len(alike) > 1:
             notes.append(
-                f"Levels {listing(map(repr, alike))} of {name!r} differ only in letter case or "
-                "spacing, and are analysed as different levels. Respell them if they are one."
+                f"Levels {listing(map(repr, alike))} of {name!r} differ only in letter case, "
+                "spacing or the like, and are analysed as different levels. Respell them if they "
+                "are one."
             )
     if not declared and not isinstance(column.dtype, pd.CategoricalDtype):
         if marks := [level for level in levels if level.lower() in ("na", "n/a", "nan", "", ".")]:

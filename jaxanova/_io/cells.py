@@ -71,7 +71,7 @@ def _bytes(path: Path) -> bytes:
 
 def _decode(path: Path, raw: bytes, notes: list[Note]) -> str:
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:200]:
+    if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) // 10:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding)
@@ -79,7 +79,10 @@ def _decode(path: Path, raw: bytes, notes: list[Note]) -> str:
         text = _decode_legacy(path, raw, notes) if encoding == "utf-8" else "\0"
     text = _INVISIBLE.sub("", text.rstrip("\0") or text)
     if re.search("[\0-\x08]", text[:10_000]):
-        raise InputError(f"{path} is not a table. Give a CSV, TSV, xlsx or Parquet file.")
+        raise InputError(
+            f"{path} holds control characters, so it is damaged or not a table. Give a CSV, TSV, "
+            "xlsx or Parquet file."
+        )
     return unicodedata.normalize("NFC", text)
 
 

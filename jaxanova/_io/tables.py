@@ -14,6 +14,8 @@ from jaxanova._io.cells import Grid, read_grid
 from jaxanova._io.numerals import decimal_mark, typed
 from jaxanova._messages import InputError, Note, listing, require
 
+_SUMMARY = re.compile(r"(?i)((grand )?(total|mean)s?|sum|average|median):?")
+
 
 class Table(NamedTuple):
     """`folder` is what paths in the table are relative to."""
@@ -87,6 +89,14 @@ def _typed_frame(
     repeated = frame.index[(frame.to_numpy() == frame.columns.to_numpy(object)).all(axis=1)]
     if len(repeated):
         raise InputError(f"Line {repeated[0]} of {path} repeats the header. Remove it.")
+    for line, cells in zip(grid.numbers[-3:], grid.rows[-3:], strict=True):
+        place = next(i for i, cell in enumerate(cells) if cell)
+        alone = sum(row[place] == cells[place] for row in grid.rows) == 1
+        if alone and _SUMMARY.fullmatch(cells[place]):
+            raise InputError(
+                f"Line {line} of {path} starts with {cells[place]!r}, so it looks like a summary "
+                "of the others. Remove it, or rename it if it is an observation."
+            )
     if path.name.lower().endswith((".tsv", ".tsv.gz")):
         frame = frame.where(frame != "n/a", "")
     mark = decimal_mark(grid.rows, grid.delimiter)

@@ -136,7 +136,7 @@ def _numbers(frame: pd.DataFrame, mark: str) -> Array:
         where = next((i for i, word in enumerate(cells) if _is_word(word, mark)), 0)
         row, column = divmod(where, frame.shape[1])
         raise InputError(
-            f"Response {frame.columns[column]!r} has {text[row, column]!r} in row "
+            f"Response {str(frame.columns[column])!r} has {text[row, column]!r} in row "
             f"{frame.index[row]}. Responses must be numbers; a column of IDs must match one in "
             "the table."
         )
