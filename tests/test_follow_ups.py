@@ -1,6 +1,7 @@
 """Linear hypotheses, contrasts and their refusals."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from support import close, repeated, two_way
@@ -127,3 +128,21 @@ def test_a_simple_effect_is_tested_against_its_own_variability():
 def test_refusals(call, message):
     with pytest.raises(ja.InputError, match=message):
         call(ja.anova("~ a * b + age", TABLE, Y))
+
+
+@pytest.mark.parametrize(
+    ("levels", "order"),
+    [
+        (["low", "medium", "high"], "high, low, medium"),
+        ([0, 1, 10], "0, 1, 10"),
+        (["t6", "t9", "t12"], "t12, t6, t9"),
+        (["1-back", "2-back", "3-back"], None),
+        ([-0.5, 0, 0.5], None),
+        (pd.Categorical(["low", "medium", "high"], ["low", "medium", "high"]), None),
+    ],
+)
+def test_trends_over_doubtful_levels_are_reported(levels, order, recwarn):
+    table = {"dose": pd.Series(levels).repeat(2), "y": [1, 2, 4, 3, 7, 9]}
+    trends = ja.anova("y ~ C(dose)", table).means("dose").contrast("polynomial")
+    assert f"{order or ''} as equally spaced, in that order" in repr(trends)
+    assert [w.category for w in recwarn] == [ja.AnovaWarning] * bool(order)

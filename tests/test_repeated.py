@@ -174,3 +174,11 @@ def test_corrections_hold_their_level_without_sphericity():
         for p in (fit[term].p, fit[term].sphericity.p("hf"), fit[term].multivariate.pillai.p):
             assert low < np.mean(p < 0.05) < high
         assert np.mean(fit[term].sphericity.p("none") < 0.05) > 0.08
+
+
+def test_a_forgotten_subject_column_is_pointed_out():
+    table, y = repeated()
+    with pytest.warns(ja.AnovaWarning, match="'id' has 13 values in 39 rows.* subject='id'"):
+        ja.anova("~ group * time", table, y)
+    assert not ja.anova("~ id + time", table, y).notes
+    assert not ja.anova("~ group", table[::3], y[::3]).notes

@@ -5,7 +5,7 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
-from support import close, two_way
+from support import close, repeated, two_way
 
 import jaxanova as ja
 
@@ -158,6 +158,41 @@ def test_wide_responses_are_matched_by_id(form, tmp_path):
     fit = ja.anova("~ a", written(tmp_path, CLEAN), given)
     close(fit["a"].F, ja.anova("~ a", TABLE, Y)["a"].F)
     close(fit.table("gene4")["F"]["a"], fit["a"].F[4])
+
+
+@pytest.mark.parametrize("numbered", [False, True])
+def test_wide_responses_are_matched_by_subject_and_condition(numbered, tmp_path):
+    table, y = repeated()
+    if numbered:
+        table = table.assign(id=pd.factorize(table["id"])[0], time=pd.factorize(table["time"])[0])
+    wide = table[["id", "time", "age"]].join(pd.DataFrame(y).add_prefix("gene"))[::-1]
+    options = {"subject": "id", "factors": "time"}
+    fit = ja.anova("~ group * time", table, written(tmp_path, wide.to_csv(index=False)), **options)
+    close(fit["group:time"].F, ja.anova("~ group * time", table, y, **options)["group:time"].F)
+    partly = wide.drop(columns=["time", "age"]).reset_index(drop=True)
+    with pytest.raises(ja.InputError, match="disagree on 'id' in row 0"):
+        ja.anova("~ group * time", table, partly, **options)
+    in_order = ja.anova("~ group * time", table, partly[::-1].set_axis(table.index), **options)
+    close(in_order["group:time"].F, fit["group:time"].F)
+
+
+@pytest.mark.parametrize("columns", [["y", "w"], ["count", "y"], ["id", "y", "w"], ["y"]])
+def test_responses_cut_from_the_table_stay_responses(columns):
+    table = TABLE.assign(count=np.arange(40) * 7 % 40)
+    numbers = table[columns].drop(columns="id", errors="ignore").to_numpy()
+    close(ja.anova("~ a", table, table[columns])["a"].F, ja.anova("~ a", table, numbers)["a"].F)
+
+
+def test_a_series_in_another_order_is_refused(study):
+    files = study[1]["file"].map(study[0].parent.joinpath)
+    for call in (
+        lambda: ja.anova("y ~ a", TABLE, weights=TABLE["w"][::-1]),
+        lambda: ja.anova("~ a", TABLE, files[::-1]),
+        lambda: ja.anova("y ~ a", TABLE).permute(blocks=TABLE["b"][::-1]),
+        lambda: ja.anova("y ~ a", TABLE).permute(variance_groups=TABLE["a"][::-1]),
+    ):
+        with pytest.raises(ja.InputError, match="same index in different orders"):
+            call()
 
 
 def test_wide_responses_that_do_not_match(tmp_path):

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxanova._design.build import column_of
+from jaxanova._design.build import check_order, column_of
 from jaxanova._design.formula import Symbol
 from jaxanova._design.variables import is_numeric, numbers_of, transform
 from jaxanova._engine.arrays import is_dask, plain
@@ -129,6 +129,7 @@ def from_argument(table: Table, given: Any, what: str) -> ArraySource | ImageSou
                 f"There are {counted(len(given), 'image')} of {what}, but the table has "
                 f"{len(frame)} rows."
             )
+        check_order(given, frame, what)
         return ImageSource(_entries(given), here, frame.index)
     if isinstance(given, pd.Series):
         wide = read_wide(given.to_frame("\0"), frame)
@@ -154,6 +155,8 @@ def _from_array(given: Any, frame: pd.DataFrame, what: str) -> ArraySource:
             if given.dims[0] not in c.dims
         }
         given = given.data
+    if hasattr(given, "toarray"):
+        raise InputError(f"The {what} are a sparse matrix. Pass their .toarray().")
     lazy = isinstance(given, jax.Array) or is_dask(given) or hasattr(given, "chunks")
     try:
         values = given if lazy else plain(given)

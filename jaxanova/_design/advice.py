@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,10 +12,27 @@ from jaxanova._design.nesting import MAX_GRID, cell_counts, determines, highest_
 from jaxanova._design.plan import Plan
 from jaxanova._messages import Note, counted, listing
 
+_SUBJECT = re.compile(r"(?i)(sub|subj|subject|participant)[_ .]?(id)?|id")
+
 
 def advise(plan: Plan) -> Iterator[Note]:
-    for check in (_coded_groups, _far_zeros, _empty_cells, _lost_df, _errors, _random_terms):
+    checks = (_repeats, _coded_groups, _far_zeros, _empty_cells, _lost_df, _errors, _random_terms)
+    for check in checks:
         yield from check(plan)
+
+
+def _repeats(plan: Plan) -> Iterator[Note]:
+    """Notice a column of subjects that the analysis ignores."""
+    names = [name for name in plan.table.columns if _SUBJECT.fullmatch(name)]
+    if plan.options.subject or plan.random or set(names) & set(plan.formula.columns):
+        return
+    for name, column in plan.table.iloc[plan.rows.ravel()].items():
+        if name in names and (ids := column.dropna().astype(str)).duplicated().any():
+            yield Note(
+                f"{name!r} has {ids.nunique():,} values in {len(ids):,} rows, but the rows are "
+                f"analysed as independent. For repeated measures, pass subject={name!r}."
+            )
+            return
 
 
 def _coded_groups(plan: Plan) -> Iterator[Note]:

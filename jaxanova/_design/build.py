@@ -38,6 +38,16 @@ def column_of(table: pd.DataFrame, name: str) -> pd.Series:
     return table[name]
 
 
+def check_order(given: Any, table: pd.DataFrame, what: str) -> None:
+    """Refuse a Series or DataFrame whose index says that it is not in the table's order."""
+    index = given.index if isinstance(given, pd.Series | pd.DataFrame) else table.index
+    if not index.equals(table.index) and index.isin(table.index).all():
+        raise InputError(
+            f"The {what} and the table have the same index in different orders. Select them with "
+            ".loc[table.index] to match by index, or use .to_numpy() to match by position."
+        )
+
+
 def build_plan(
     formula: Formula,
     table: pd.DataFrame,
@@ -103,6 +113,7 @@ def _row_weights(table: pd.DataFrame, weights: Any) -> Array:
     if isinstance(weights, str):
         values = numbers_of(column_of(table, weights), "weights")
     elif np.shape(weights) == (len(table),):
+        check_order(weights, table, "weights")
         values = numbers_of(
             pd.Series(np.asarray(weights, object), table.index, name="weights"), "weights"
         )

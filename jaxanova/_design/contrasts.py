@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any
@@ -15,7 +16,7 @@ import pandas as pd
 
 from jaxanova._design.parameters import spell_sum
 from jaxanova._design.variables import level_label
-from jaxanova._messages import InputError, choose, listing, unknown
+from jaxanova._messages import InputError, Note, choose, listing, unknown
 from jaxanova._typing import Array
 
 METHODS = ("pairwise", "control", "consecutive", "polynomial", "interaction")
@@ -85,6 +86,26 @@ def _standard(method: str, names: list[str], control: object) -> Family:
     shown = [f"({name})" if " - " in name else name for name in names]
     weights = np.array([unit[i] - unit[j] for i, j in pairs]).reshape(-1, size)
     return [f"{shown[i]} - {shown[j]}" for i, j in pairs], weights
+
+
+def trend_notes(methods: Sequence[Any], labels: pd.DataFrame, table: pd.DataFrame) -> list[Note]:
+    """Say what polynomial contrasts assume, as advice where the levels give no reason to."""
+    notes = []
+    for position, method in enumerate(methods):
+        if method != "polynomial":
+            continue
+        own = labels if len(methods) == 1 else labels.iloc[:, [position]]
+        names = list(dict.fromkeys(row_names(own)))
+        found = [re.search(r"(?:(?<!\w)-)?\d+(?:\.\d+)?", name) for name in names]
+        if all(found):
+            steps = np.diff([float(match[0]) for match in found if match])
+            sound = bool(np.allclose(steps, steps[:1]) and steps.all())
+        else:
+            sound = str(getattr(table.get(own.columns[0]), "dtype", "")) == "category"
+        text = f"The trends take {listing(names, 12)} as equally spaced, in that order."
+        remedy = " If they are not, give the weights by name, or order the levels in a Categorical."
+        notes.append(Note(text + remedy * (not sound), advice=not sound and len(names) > 2))
+    return notes
 
 
 def _polynomials(size: int) -> Array:

@@ -76,19 +76,36 @@ def parse_formula(text: str) -> Formula:
     try:
         tree: Any = DefaultFormulaParser().get_ast(text)
         tilde = not isinstance(tree, Token) and tree.operator.symbol == "~"
-        sides = [expander.expand(side) for side in (tree.args if tilde else [tree])]
+        parts = tree.args if tilde else [tree]
+        if len(parts) == 2 and not _is_sum(parts[0]):
+            raise InputError(
+                f"The left side of {text!r} must be columns joined by '+', each a response. "
+                "Compute a difference or a ratio as a column of the table."
+            )
+        sides = [expander.expand(part) for part in parts]
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"Cannot read the formula {text!r}: {reason}") from None
     except RecursionError:
         raise _too_large() from None
     left = sides[0] if len(sides) == 2 else []
-    if any(len(term) != 1 for term in left):
-        raise InputError(f"The left side of {text!r} must be columns joined by '+'.")
     terms = sorted(sides[-1], key=bool)
     if not terms:
         raise InputError(f"The formula {text!r} has no terms. '~ 1' tests the mean.")
     return Formula(text, tuple(term[0] for term in left), tuple(terms), frozenset(expander.factors))
+
+
+def _is_sum(node: Any) -> bool:
+    if isinstance(node, Token):
+        return node.kind is not Token.Kind.VALUE
+    return bool(node.operator.symbol == "+") and all(map(_is_sum, node.args))
+
+
+def _crossed_with_itself(name: str, written: str, degree: str) -> InputError:
+    return InputError(
+        f"In a formula, {written} crosses {name} with itself and is just {name}. For a power, "
+        f"write I({name}**{degree}) or poly({name}, {degree})."
+    )
 
 
 def _too_large() -> InputError:
@@ -116,10 +133,7 @@ def _power(base: list[Product], exponent: Any) -> list[Product]:
         raise InputError("The exponent in a formula must be a positive whole number.")
     if len(base) == 1 and len(base[0]) == 1:
         name = base[0][0].label
-        raise InputError(
-            f"In a formula, {name}^{exponent.token} crosses {name} with itself and is just {name}. "
-            f"For a power, write I({name}**{exponent.token}) or poly({name}, {exponent.token})."
-        )
+        raise _crossed_with_itself(name, f"{name}^{exponent.token}", exponent.token)
     terms = base
     for _ in range(min(int(exponent.token), len(base)) - 1):
         terms = _distinct(terms + _products(terms, base))
@@ -150,7 +164,18 @@ class _Expander:
             if () in right and () not in left:
                 raise InputError("Remove the intercept once, outside brackets: '~ 0 + a'.")
             removed = set(map(frozenset, right))
-            return [term for term in left if frozenset(term) not in removed]
+            kept = [term for term in left if frozenset(term) not in removed]
+            if right and len(kept) == len(left):
+                name = ":".join(symbol.label for symbol in right[0])
+                raise InputError(
+                    f"In a formula, '-' removes a term, but {name} is not among those before it. "
+                    "Compute a difference as a column of the table, and put a name that holds "
+                    "'-' in backquotes."
+                )
+            return kept
+        if left == right and [len(term) for term in left] == [1] and operator != "/":
+            name = left[0][0].label
+            raise _crossed_with_itself(name, f"{name}{operator}{name}", "2")
         if operator == ":":
             return _products(left, right)
         if operator == "/":

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxanova._design.build import check_order
 from jaxanova._io.cells import read_grid
 from jaxanova._io.numerals import decimal_mark, typed
 from jaxanova._io.tables import read_parquet
@@ -45,6 +47,33 @@ def _ids(values: Any) -> pd.Index:
     return pd.Index([str(value) for value in whole], dtype=object)
 
 
+def _design_columns(frame: pd.DataFrame, table: pd.DataFrame) -> tuple[list[Any], list[Any]]:
+    """Give the columns that repeat the table's, and those of them that could label rows."""
+    columns = [name for name in frame.columns if name in table]
+    if len(set(columns)) < len(columns) or table.columns.has_duplicates:
+        return [], []
+    words = [name for name in columns if not _all_numbers(table[name])]
+    # With no column of its own, the frame was cut from the table and its numbers are responses.
+    design = columns if len(columns) < frame.shape[1] else words
+    if len(design) == frame.shape[1]:
+        raise InputError("The table of responses has no column of numbers.")
+    leading = itertools.takewhile(design.__contains__, frame.columns)
+    whole = [name for name in leading if _ids(table[name]).str.isdecimal().all()]
+    return design, [name for name in design if name in words or name in whole]
+
+
+def _key_among(labels: list[Any], table: pd.DataFrame, first: Any) -> list[Any]:
+    """Find a column of IDs, or several that identify rows together, such as subject and time."""
+    single = [[name] for name in labels if name == first or not _all_numbers(table[name])]
+    candidates = [*single, *(labels[:count] for count in range(2, len(labels) + 1))]
+    return next((names for names in candidates if _joined(table[names]).is_unique), [])
+
+
+def _joined(columns: pd.DataFrame) -> pd.Index:
+    parts = (_ids(column) for _, column in columns.items())
+    return pd.Index([", ".join(key) for key in zip(*parts, strict=True)], dtype=object)
+
+
 def _match(
     frame: pd.DataFrame, table: pd.DataFrame, is_file: bool
 ) -> tuple[pd.DataFrame, Array, str]:
@@ -52,12 +81,16 @@ def _match(
     words = {n: ids for n, ids in keys.items() if not _all_numbers(table[n])}
     if table.index.dtype.kind not in "iuf" and table.index.is_unique:
         words["the index"] = _ids(table.index)
+    design, labels = _design_columns(frame, table)
+    if key := _key_among(labels, table, frame.columns[0]):
+        how = " and ".join(map(repr, key))
+        if others := [name for name in design if name not in key]:
+            how += f", leaving out the table's own {listing(map(repr, others))}"
+        rows = _rows(_joined(table[key]), _joined(frame[key]), ", ".join(key))
+        return frame.drop(columns=design), rows, how
+    frame, labelling = frame.drop(columns=labels), frame[labels]
     first, rest = frame.iloc[:, 0], frame.iloc[:, 1:]
     labelled = not _all_numbers(first)
-    shared = [name for name in frame.columns[: None if not is_file else 20] if name in table]
-    for name in shared:
-        if name in keys and (name == first.name or name in words):
-            return frame.drop(columns=shared), _rows(keys[name], frame[name], name), repr(name)
     if frame.index.name in keys:
         name = frame.index.name
         return frame, _rows(keys[name], frame.index, name), repr(name)
@@ -80,18 +113,22 @@ def _match(
             f"The responses have {counted(len(frame), 'row')}, but the table has {len(table)}, "
             f"and they share no column of IDs.{turn}"
         )
+    if labels:
+        names = listing(map(repr, labels))
+        if (differ := _joined(table[labels]) != _joined(labelling)).any():
+            raise InputError(
+                f"The responses and the table disagree on {names} in row "
+                f"{table.index[differ.argmax()]}. Put them in one order, or give both a column "
+                "that identifies each row."
+            )
+        return frame, np.arange(len(frame)), f"their order, checked by {names}"
     if is_file:
         return (
             rest if first.name == "" else frame,
             np.arange(len(frame)),
             "their order, for want of an ID",
         )
-    reordered = not frame.index.equals(table.index) and frame.index.isin(table.index).all()
-    if reordered:
-        raise InputError(
-            "The responses and the table have the same index in different orders. Pass "
-            "responses.loc[table.index] to match by index, or responses.to_numpy() by position."
-        )
+    check_order(frame, table, "responses")
     return frame, np.arange(len(frame)), ""
 
 

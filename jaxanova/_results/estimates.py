@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxanova._design.contrasts import contrast_family, row_names
+from jaxanova._design.contrasts import contrast_family, row_names, trend_notes
 from jaxanova._design.margins import combine
 from jaxanova._design.options import names_of
 from jaxanova._inference import families, tails
 from jaxanova._inference.multiplicity import OVER_RESPONSES, adjust_p
-from jaxanova._messages import InputError, choose, listing, unknown
+from jaxanova._messages import InputError, choose, issue, listing, unknown
 from jaxanova._results.display import Shown, View
 from jaxanova._results.evidence import Evidence
 from jaxanova._results.ratios import row_space, subspace_ratio, variances
@@ -222,14 +222,9 @@ class Estimates(Shown):
             if name not in self._labels:
                 raise unknown("label", name, self._labels.columns)
         compared = self._labels.drop(columns=list(by))
-        words = (
-            [method]
-            if isinstance(method, str)
-            else method
-            if isinstance(method, list | tuple)
-            else []
-        )
-        if adjust == "tukey" and list(words) != ["pairwise"]:
+        given = method if isinstance(method, list | tuple) else [method]
+        words = [word for word in given if isinstance(word, str)]
+        if adjust == "tukey" and words != ["pairwise"]:
             raise InputError("adjust='tukey' is for all pairwise contrasts. Use 'holm' or 'sidak'.")
         if control is not None and "control" not in words:
             raise InputError("control= applies only to the method 'control'.")
@@ -245,12 +240,13 @@ class Estimates(Shown):
         labels = pd.concat(frames, ignore_index=True)
         if labels.empty:
             raise InputError("Each group has one row, so there is nothing to compare.")
-        description = self._description.removeprefix("Contrasts of: ")
+        issue(notes := trend_notes(words, compared, self._evidence.plan.table))
+        description = "\n".join([self._description, *(note.text for note in notes)])
         return Estimates(
             self._evidence,
             labels,
             np.vstack(functionals),
-            f"Contrasts of: {description}",
+            f"Contrasts of: {description.removeprefix('Contrasts of: ')}",
             by,
             adjust,
             alternative,

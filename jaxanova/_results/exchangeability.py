@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxanova._design.build import column_of
+from jaxanova._design.build import check_order, column_of
 from jaxanova._design.model import distinct_rows
 from jaxanova._design.plan import Plan
 from jaxanova._design.spans import complete
@@ -62,6 +62,7 @@ def unit_codes(plan: Plan, given: Any, option: str) -> Array | None:
         return None
     if not isinstance(given, str) and np.shape(given) != (len(plan.table),):
         raise InputError(f"{option} must be a column's name, or {len(plan.table)} values.")
+    check_order(given, plan.table, option)
     column = (
         column_of(plan.table, given) if isinstance(given, str) else pd.Series(np.asarray(given))
     )
