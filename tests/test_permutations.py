@@ -292,6 +292,16 @@ def test_a_seed_fixes_the_draws_whatever_the_tiles_and_threads(monkeypatch):
     assert not np.allclose(run(seed=4).null, first.null)
 
 
+@pytest.mark.parametrize("groups", [None, "b"])
+def test_reducing_in_chunks_equals_reducing_whole_maps(groups):
+    table, y = two_way(responses=5000)
+    fit, options = ja.anova("~ a + age", table, y), {"variance_groups": groups}
+    chunked = fit.permute("age", n_permutations=150, **options)["age"]
+    whole = fit.permute("age", n_permutations=150, cluster_threshold=0.05, **options)["age"]
+    close(chunked.null["z"], whole.null["z"], 1e-11)
+    assert (chunked.p == whole.p).all()
+
+
 def test_correction_across_terms():
     fit = ja.anova("~ a * b", *two_way())
     apart, together = (fit.permute(n_permutations=200, across_terms=flag) for flag in (False, True))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,10 +16,11 @@ from jaxanova._engine.tiles import aligned_zeros, placement, put
 from jaxanova._inference import tails
 from jaxanova._inference.clusters import Features, Sweep
 from jaxanova._inference.schemes import Scheme
-from jaxanova._kernels.arrangements import VarianceGroups, reduce_tile
+from jaxanova._kernels.arrangements import VarianceGroups, reduce_in_chunks
 from jaxanova._typing import Array
 
-tile_program = jax.jit(reduce_tile, static_argnames=("df", "sides", "keep"))
+tile_program = jax.jit(reduce_in_chunks, static_argnames=("df", "sides", "keep", "chunk"))
+_CPU_CHUNK = 256
 
 
 class Tile(NamedTuple):
@@ -118,7 +119,8 @@ class Problem:
         """Run arrangements `start` to `stop`, which are split over the devices."""
         devices, dtype = batch.devices or batch.machine.devices, batch.machine.dtype
         size, everywhere = -(-batch.size // len(devices)) * len(devices), placement(devices)
-        program = functools.partial(tile_program, df=self.df, sides=self.sides, keep=batch.keep)
+        chunk = _CPU_CHUNK if devices[0].platform == "cpu" else sys.maxsize
+        options = {"df": self.df, "sides": self.sides, "keep": batch.keep, "chunk": chunk}
         with jax.enable_x64(dtype == np.float64):
             shared = (
                 put(self.arranged(start, stop, batch.seed, size), dtype, placement(devices, 1)),
@@ -130,7 +132,7 @@ class Problem:
                 data = tile[:2]
                 if not isinstance(tile.residuals, jax.Array):
                     data = jax.device_put(tuple(map(np.asarray, data)), everywhere)
-                most, counts, kept = program(*shared, *data)
+                most, counts, kept = tile_program(*shared, *data, **options)
                 np.maximum(largest, most, out=largest)
                 reached.append(np.asarray(counts)[: tile.filled])
                 if kept is not None:

@@ -43,11 +43,13 @@ class Job:
     width: int
 
     def prepare(
-        self, scores: Scores, block: Any, span: slice, columns: Array
+        self, scores: Scores, block: Any, span: slice, columns: Array, threads: int = 1
     ) -> Iterator[tuple[Tile, Array]]:
-        for start in range(0, len(columns), self.width):
+        def tile(start: int) -> tuple[Tile, Array]:
             part = scores(block, span, columns[start : start + self.width])
-            yield self.problem.tile(self.batch.machine, part, self.width)
+            return self.problem.tile(self.batch.machine, part, self.width)
+
+        return in_threads(tile, range(0, len(columns), self.width), threads)
 
     def partial(self, span: tuple[int, int], tiles: Sequence[Tile]) -> Partial:
         return self.problem.on_tiles(self.batch, *span, tiles)
@@ -80,11 +82,13 @@ def make_job(
         most = min(size, 32 if sweep.exponents else 64)
         size = int(np.clip(machine.memory // (32 * machine.threads * sum(widths)), 1, most))
     on_cpu = (machine.platform or jax.default_backend()) == "cpu"
-    width = 1024 if on_cpu else 16_384
+    width = (1024 if sweep else 4096) if on_cpu else 16_384
     per_response = max(
         units * problem.scores,
         size * rank * (rank if problem.groups is not None else problem.scores),
     )
+    while width > 256 and 128 * machine.threads * width * units * problem.scores > machine.memory:
+        width //= 2
     while width > 16 and (width >= 4 * max(widths) or width * per_response > 1 << 23):
         width //= 2
     return Job(problem, Batch(machine, (), size, seed, sweep is not None), sweep, width)
@@ -149,7 +153,9 @@ def _prepare_here(
     store = None if resident else Store(shape, machine.dtype, machine.memory // 2)
     tiles, witnesses = list[Tile](), []
     for block, span, part in zip(blocks, blocks.spans, columns, strict=True):
-        for tile, witness in job.prepare(scores, block, span, part):
+        for tile, witness in job.prepare(
+            scores, block, span, part, 1 if store else machine.threads
+        ):
             if store:
                 store.write(len(tiles), tile.residuals[None])
                 tiles.append(tile._replace(residuals=None))

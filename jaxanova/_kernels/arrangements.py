@@ -4,6 +4,7 @@ The statistic is SS / (SS + residual SS), with the effect's sign for a t contras
 and is bounded, so one absolute tolerance recognises ties. Residuals come scaled to length 1.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -92,3 +93,26 @@ def reduce_tile(
     heights = jnp.abs(maps) if sides == 2 else maps
     reached = jnp.where(heights >= thresholds, counted[:, None], 0).sum(axis=0)
     return heights.max(axis=1), reached, maps if keep else None
+
+
+def reduce_in_chunks(
+    arranged: jax.Array,
+    counted: jax.Array,
+    groups: VarianceGroups | None,
+    tile: jax.Array,
+    thresholds: jax.Array,
+    *,
+    df: int,
+    sides: int,
+    keep: bool,
+    chunk: int,
+) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+    """As `reduce_tile`, but `chunk` responses at a time, so that products stay in a CPU's cache."""
+    reduce = functools.partial(
+        reduce_tile, arranged, counted, groups, df=df, sides=sides, keep=keep
+    )
+    if keep or chunk >= len(thresholds):
+        return reduce(tile, thresholds)
+    chunks = jnp.moveaxis(tile.reshape(*tile.shape[:2], -1, chunk), 2, 0)
+    largest, reached, _ = jax.lax.map(lambda x: reduce(*x), (chunks, thresholds.reshape(-1, chunk)))
+    return largest.max(axis=0), reached.ravel(), None
