@@ -95,7 +95,18 @@ def memory_maps(folder: Path) -> None:
     (folder / "large.npy").unlink()
 
 
+def many_subjects() -> None:
+    """Measure the rates behind the estimate for large studies."""
+    table, y = design_table(40_000), noise(40_000, 8192)
+    fitting = in_turn(lambda: f_and_p(FORMULA, table, y), rounds=3)[0]
+    record("Fit of 40,000 x 8,192", fitting, "s")
+    fit = f_and_p("~ a + age", table, y)
+    took = seconds(lambda: fit.permute("age", n_permutations=1000))
+    record("1,000 permutations of those, one slope beside 3 groups", took, "s")
+
+
 def main() -> None:
+    many_subjects()
     with tempfile.TemporaryDirectory() as name:
         folder, (_, affine, images) = Path(name), brain(50)
         memory_maps(folder)

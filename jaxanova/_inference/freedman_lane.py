@@ -119,7 +119,8 @@ class Problem:
         """Run arrangements `start` to `stop`, which are split over the devices."""
         devices, dtype = batch.devices or batch.machine.devices, batch.machine.dtype
         size, everywhere = -(-batch.size // len(devices)) * len(devices), placement(devices)
-        chunk = _CPU_CHUNK if devices[0].platform == "cpu" else sys.maxsize
+        cached = devices[0].platform == "cpu" and len(self.basis) <= 1024
+        chunk = _CPU_CHUNK if cached else sys.maxsize
         options = {"df": self.df, "sides": self.sides, "keep": batch.keep, "chunk": chunk}
         with jax.enable_x64(dtype == np.float64):
             shared = (

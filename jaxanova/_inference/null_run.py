@@ -77,19 +77,20 @@ def make_job(
     size = 32
     if rank * problem.scores <= 8 and problem.groups is None:
         size = 512 if count >= 2048 * machine.threads else 128
+    # A thread holds a few copies of its batch of rearranged bases.
+    while size > 8 and 64 * machine.threads * size * problem.basis.size > machine.memory:
+        size //= 2
     if sweep:
         # Ctrl-C waits for the running batches, so those with TFCE are kept short.
         most = min(size, 32 if sweep.exponents else 64)
         size = int(np.clip(machine.memory // (32 * machine.threads * sum(widths)), 1, most))
     on_cpu = (machine.platform or jax.default_backend()) == "cpu"
     width = (1024 if sweep else 4096) if on_cpu else 16_384
-    per_response = max(
-        units * problem.scores,
-        size * rank * (rank if problem.groups is not None else problem.scores),
-    )
-    while width > 256 and 128 * machine.threads * width * units * problem.scores > machine.memory:
-        width //= 2
-    while width > 16 and (width >= 4 * max(widths) or width * per_response > 1 << 23):
+    values = units * problem.scores
+    products = size * rank * (rank if problem.groups is not None else problem.scores)
+    room = min(max(machine.memory // (128 * machine.threads), 1 << 18), 1 << 25)
+    widest = min(4 * max(widths) - 1, (1 << 23) // products, room // values)
+    while width > max(widest, 16):
         width //= 2
     return Job(problem, Batch(machine, (), size, seed, sweep is not None), sweep, width)
 
