@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 # Further requirements for the environment, such as "jax==0.8.0".
 PIN ?=
+# Compiling for each small design is most of the tests' time, so by default its last step is hasty.
+# TEST_XLA_FLAGS= tests the machine code that users get.
+TEST_XLA_FLAGS ?= --xla_backend_optimization_level=0
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs notebooks bench calibration
@@ -11,7 +14,7 @@ demo: $(VENV)/plot.installed
 	$(BIN)/jaxanova demo
 
 test: $(VENV)/test.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	XLA_FLAGS="$(TEST_XLA_FLAGS)" $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
