@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxanova._inference.multiplicity import adjust_p
-from jaxanova._inference.neighbours import connected_parts
+from jaxanova._io.layout import Layout
 from jaxanova._messages import InputError, counted, require
 from jaxanova._report import pictures
 from jaxanova._report.methods import methods
@@ -22,13 +22,18 @@ from jaxanova._results.archive import Included
 from jaxanova._results.display import View, as_html, table_html
 from jaxanova._results.estimates import Estimates
 from jaxanova._results.neighbourhood import neighbourhood
-from jaxanova._results.permutations import Permutations, PermutationTest, cluster_table
+from jaxanova._results.permutations import (
+    ALPHA,
+    Permutations,
+    PermutationTest,
+    cluster_table,
+    regions,
+)
 from jaxanova._typing import Array
 
 if TYPE_CHECKING:
     from jaxanova._results.fit import Fit
 
-_ALPHA = 0.05
 _MOST_ROWS = 20
 _MOST_CONTRASTS = 24
 _CORRECTIONS = {
@@ -110,8 +115,8 @@ def _surviving(fit: Fit, finding: _Finding, test: PermutationTest | None) -> Ite
         z, p, how = test._arrays["z"], test._arrays[key], _CORRECTIONS[key]
     else:
         key, z, p, how = "p_fdr", finding.z, adjust_p(finding.p, "fdr"), "false discovery rate"
-    kept, points = p <= _ALPHA, test._arrays.get("points") if test else None
-    yield f"<p>{counted(int(kept.sum()), layout.noun)} at {how} &le; {_ALPHA}.</p>"
+    kept, points = p <= ALPHA, test._arrays.get("points") if test else None
+    yield f"<p>{counted(int(kept.sum()), layout.noun)} at {how} &le; {ALPHA}.</p>"
     if kept.any():
         shown = np.where(kept, z, np.nan)
         yield _picture(
@@ -123,25 +128,23 @@ def _surviving(fit: Fit, finding: _Finding, test: PermutationTest | None) -> Ite
         yield _aside("Clusters above the cluster-forming threshold, whether or not they survive.")
         yield _capped(
             test.clusters(),
-            max(5, min(_MOST_ROWS, int((test.clusters()["p_cluster_mass"] <= _ALPHA).sum()))),
+            max(5, min(_MOST_ROWS, int((test.clusters()["p_cluster_mass"] <= ALPHA).sum()))),
         )
     elif kept.any():
-        table = cluster_table(layout, _parts(fit, kept, z), z, points)
+        table = cluster_table(layout, _parts(layout, test, kept, z), z, points)
         yield _aside(
             "Connected parts of what survives, with p at each peak; their sizes are not tested."
         )
         yield _capped(table.assign(**{key: p[table.index]}))
 
 
-def _parts(fit: Fit, kept: Array, z: Array) -> Array:
-    """Number surviving regions, the most massive first. Without neighbours, points stand alone."""
-    layout = fit._evidence.layout
+def _parts(layout: Layout, test: PermutationTest | None, kept: Array, z: Array) -> Array:
+    """Number surviving regions. Where no neighbours are known, points stand alone."""
+    if test and "tfce_region" in test._arrays:
+        return test._arrays["tfce_region"]
     known = layout.space.kind in ("volume", "nilearn") if layout.space else len(layout.shape) > 1
     edges = neighbourhood(layout, None).edges if known else np.zeros((2, 0), int)
-    parts = connected_parts(edges, layout.positions[kept], int(np.prod(layout.shape)), z[kept] > 0)
-    numbers = np.zeros(layout.size, int)
-    numbers[kept] = (np.argsort(np.argsort(-np.bincount(parts, np.abs(z[kept])))) + 1)[parts]
-    return numbers
+    return regions(layout, edges, kept, z)
 
 
 def _at_peak(fit: Fit, finding: _Finding) -> Iterator[str]:

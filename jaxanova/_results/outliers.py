@@ -32,7 +32,9 @@ def outlier_table(evidence: Evidence, observations: Observations) -> pd.DataFram
         # Medians, by condition, so that neither an effect nor the outlier itself hides it.
         deviations = np.abs(y - median(y, axis=0)).reshape(plan.rows.size, -1)
         scale = _MAD_TO_SD * median(deviations, axis=0)
-        distance = np.sqrt(np.nanmean(np.square(deviations / scale)[:, scale > 0], axis=1))
+        # At a mask's rim most images can be nearly 0, and one such response would decide alone.
+        scores = deviations / np.maximum(scale, np.median(scale[scale > 0]) / 4)
+        distance = np.sqrt(np.nanmean(np.square(scores)[:, scale > 0], axis=1))
         logs = np.log(distance) - np.nanmedian(np.log(distance))
         flagged = (logs > np.log(2)) & (logs > 3.5 * _MAD_TO_SD * np.nanmedian(np.abs(logs)))
     rows = plan.rows.ravel()

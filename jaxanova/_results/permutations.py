@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxanova._inference.neighbours import connected_parts
 from jaxanova._io.layout import Layout
 from jaxanova._messages import InputError, unknown
 from jaxanova._results.display import Shown, View
@@ -16,6 +18,16 @@ from jaxanova._results.evidence import Evidence
 from jaxanova._typing import Array
 
 CORRECTED = ("p_fwe", "p_cluster_size", "p_cluster_mass", "p_tfce")
+ALPHA = 0.05
+
+
+def regions(layout: Layout, edges: Array, kept: Array, z: Array) -> Array:
+    """Number the connected parts of the responses in `kept` from 1, the most massive first."""
+    numbers = np.zeros(layout.size, np.int32)
+    if kept.any():
+        parts = connected_parts(edges, layout.positions[kept], math.prod(layout.shape), z[kept] > 0)
+        numbers[kept] = (np.argsort(np.argsort(-np.bincount(parts, np.abs(z[kept])))) + 1)[parts]
+    return numbers
 
 
 def cluster_table(
@@ -125,7 +137,7 @@ class PermutationTest(Shown):
 
     def _summary(self) -> dict[str, Any]:
         found = {
-            name: int((self._arrays[name] <= 0.05).sum())
+            name: int((self._arrays[name] <= ALPHA).sum())
             for name in CORRECTED
             if name in self._arrays
         }

@@ -25,7 +25,7 @@ from jaxanova._results.estimates import Estimates
 from jaxanova._results.evidence import Evidence
 from jaxanova._results.neighbourhood import Neighbourhood, neighbourhood
 from jaxanova._results.observations import Observations, Reader
-from jaxanova._results.permutations import Permutations, PermutationTest
+from jaxanova._results.permutations import ALPHA, Permutations, PermutationTest, regions
 from jaxanova._results.ratios import named_ratio
 from jaxanova._typing import Array
 
@@ -208,6 +208,10 @@ def permute(
         for name in [name for name in arrays if not name.startswith("null_")]:
             spread = np.full(len(tested), 0 if name == "cluster" else np.nan, arrays[name].dtype)
             spread[tested], arrays[name] = arrays[name], spread
+        if near and settings.tfce:
+            # The neighbours are not kept, and the report lists what survives by region.
+            kept = arrays["p_tfce"] <= ALPHA
+            arrays["tfce_region"] = regions(evidence.layout, near.edges, kept, arrays["z"])
         if near and near.points is not None:
             arrays["points"] = near.points[evidence.layout.positions]
         record = {
