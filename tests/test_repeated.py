@@ -181,4 +181,8 @@ def test_a_forgotten_subject_column_is_pointed_out():
     with pytest.warns(ja.AnovaWarning, match="'id' has 13 values in 39 rows.* subject='id'"):
         ja.anova("~ group * time", table, y)
     assert not ja.anova("~ id + time", table, y).notes
+    for blank in ("", pd.NA):
+        assert not ja.anova("~ group", table.assign(id=blank), y).notes
+    numbered = table.assign(id=pd.array([None, *range(38)], "Int64"))
+    assert not ja.anova("~ group", numbered, y).notes
     assert not ja.anova("~ group", table[::3], y[::3]).notes
