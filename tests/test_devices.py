@@ -42,7 +42,7 @@ def programs(dtype):
         projection.project_quickly, operands.projection(fixed, fixed.rows, 40), zeros(40, 8)
     )
     for groups in (None, arrangements.VarianceGroups(zeros(2, 9), zeros(2, 3, 3), zeros(2))):
-        kernel = functools.partial(arrangements.reduce_in_chunks, df=1, sides=2, keep=True, chunk=8)
+        kernel = functools.partial(arrangements.reduce_tile, df=1, sides=2, keep=True, chunk=8)
         yield jax.jit(kernel), (zeros(3, 4, 9), zeros(4), groups, zeros(9, 1, 8), zeros(8))
     design = ja.Design("~ a", two_way()[0])
     yield jax.jit(lambda y: ja.yates(ja.sums_of_squares(design, y))), (zeros(40, 8),)

@@ -26,8 +26,8 @@ def _repeats(plan: Plan) -> Iterator[Note]:
     names = [name for name in plan.table.columns if _SUBJECT.fullmatch(name)]
     if plan.options.subject or plan.random or set(names) & set(plan.formula.columns):
         return
-    for name, column in plan.table.iloc[plan.rows.ravel()].items():
-        if name in names and (ids := column[column != ""].dropna().astype(str)).duplicated().any():
+    for name, column in plan.table[names].iloc[plan.rows.ravel()].items():
+        if (ids := column[column != ""].dropna().astype(str)).duplicated().any():
             yield Note(
                 f"{name!r} has {ids.nunique():,} values in {len(ids):,} rows, but the rows are "
                 f"analysed as independent. For repeated measures, pass subject={name!r}."

@@ -16,10 +16,10 @@ from jaxanova._engine.tiles import aligned_zeros, placement, put
 from jaxanova._inference import tails
 from jaxanova._inference.clusters import Features, Sweep
 from jaxanova._inference.schemes import Scheme
-from jaxanova._kernels.arrangements import VarianceGroups, reduce_in_chunks
+from jaxanova._kernels.arrangements import VarianceGroups, reduce_tile
 from jaxanova._typing import Array
 
-tile_program = jax.jit(reduce_in_chunks, static_argnames=("df", "sides", "keep", "chunk"))
+tile_program = jax.jit(reduce_tile, static_argnames=("df", "sides", "keep", "chunk"))
 _CPU_CHUNK = 256
 
 

@@ -91,10 +91,10 @@ def _typed_frame(
         raise InputError(f"Line {repeated[0]} of {path} repeats the header. Remove it.")
     for line, cells in zip(grid.numbers[-3:], grid.rows[-3:], strict=True):
         place = next(i for i, cell in enumerate(cells) if cell)
-        alone = sum(row[place] == cells[place] for row in grid.rows) == 1
-        if alone and _SUMMARY.fullmatch(cells[place]):
+        word = cells[place]
+        if _SUMMARY.fullmatch(word) and sum(row[place] == word for row in grid.rows) == 1:
             raise InputError(
-                f"Line {line} of {path} starts with {cells[place]!r}, so it looks like a summary "
+                f"Line {line} of {path} starts with {word!r}, so it looks like a summary "
                 "of the others. Remove it, or rename it if it is an observation."
             )
     if path.name.lower().endswith((".tsv", ".tsv.gz")):

@@ -4,7 +4,6 @@ The statistic is SS / (SS + residual SS), with the effect's sign for a t contras
 and is bounded, so one absolute tolerance recognises ties. Residuals come scaled to length 1.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -78,10 +77,12 @@ def reduce_tile(
     df: int,
     sides: int,
     keep: bool,
+    chunk: int,
 ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
     """Give each arrangement's maximum over a tile, each response's exceedances, and the maps.
 
-    `sides` is 0 for F. `counted` is 0 for arrangements that are padding.
+    `sides` is 0 for F. `counted` is 0 for arrangements that are padding. Unless the maps are kept,
+    `chunk` responses are taken at a time, so that products stay in a CPU's cache.
     """
 
     def statistic(residuals: jax.Array) -> jax.Array:
@@ -89,28 +90,12 @@ def reduce_tile(
             return pooled(arranged, residuals, df, sides > 0 and (keep or sides == 1))
         return welch(arranged, residuals, df, sides > 0, groups)
 
-    maps = jax.vmap(statistic, in_axes=-1, out_axes=-1)(tile)
-    heights = jnp.abs(maps) if sides == 2 else maps
-    reached = jnp.where(heights >= thresholds, counted[:, None], 0).sum(axis=0)
-    return heights.max(axis=1), reached, maps if keep else None
+    def reduce(part: jax.Array, limits: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+        maps = jax.vmap(statistic, in_axes=-1, out_axes=-1)(part)
+        heights = jnp.abs(maps) if sides == 2 else maps
+        reached = jnp.where(heights >= limits, counted[:, None], 0).sum(axis=0)
+        return heights.max(axis=1), reached, maps if keep else None
 
-
-def reduce_in_chunks(
-    arranged: jax.Array,
-    counted: jax.Array,
-    groups: VarianceGroups | None,
-    tile: jax.Array,
-    thresholds: jax.Array,
-    *,
-    df: int,
-    sides: int,
-    keep: bool,
-    chunk: int,
-) -> tuple[jax.Array, jax.Array, jax.Array | None]:
-    """As `reduce_tile`, but `chunk` responses at a time, so that products stay in a CPU's cache."""
-    reduce = functools.partial(
-        reduce_tile, arranged, counted, groups, df=df, sides=sides, keep=keep
-    )
     if keep or chunk >= len(thresholds):
         return reduce(tile, thresholds)
     chunks = jnp.moveaxis(tile.reshape(*tile.shape[:2], -1, chunk), 2, 0)

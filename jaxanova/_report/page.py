@@ -126,10 +126,8 @@ def _surviving(fit: Fit, finding: _Finding, test: PermutationTest | None) -> Ite
         )
     if test and "cluster" in test._arrays:
         yield _aside("Clusters above the cluster-forming threshold, whether or not they survive.")
-        yield _capped(
-            test.clusters(),
-            max(5, min(_MOST_ROWS, int((test.clusters()["p_cluster_mass"] <= ALPHA).sum()))),
-        )
+        table = test.clusters()
+        yield _capped(table, max(5, min(_MOST_ROWS, int((table["p_cluster_mass"] <= ALPHA).sum()))))
     elif kept.any():
         table = cluster_table(layout, _parts(layout, test, kept, z), z, points)
         yield _aside(
