@@ -12,9 +12,9 @@ if _typing_module.TYPE_CHECKING:
     from jaxanova import plot
     from jaxanova._analysis.anova import anova
     from jaxanova._analysis.design import Design
+    from jaxanova._analysis.fit import Fit, load
     from jaxanova._analysis.pure import sums_of_squares, yates
     from jaxanova._results.estimates import Estimates
-    from jaxanova._results.fit import Fit, load
     from jaxanova._results.multivariate import Multivariate
     from jaxanova._results.permutations import Permutations
     from jaxanova._results.test import Test
@@ -40,12 +40,12 @@ __all__ = [
 _HOMES = {
     "Design": "_analysis.design",
     "Estimates": "_results.estimates",
-    "Fit": "_results.fit",
+    "Fit": "_analysis.fit",
     "Multivariate": "_results.multivariate",
     "Permutations": "_results.permutations",
     "Test": "_results.test",
     "anova": "_analysis.anova",
-    "load": "_results.fit",
+    "load": "_analysis.fit",
     "sums_of_squares": "_analysis.pure",
     "yates": "_analysis.pure",
 }

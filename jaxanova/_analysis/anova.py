@@ -6,54 +6,15 @@ import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from jaxanova._analysis import sources
-from jaxanova._analysis.joining import Coverage, Source, fit_source, machine_for
+from jaxanova._analysis.coverage import Coverage
+from jaxanova._analysis.fit import Fit
+from jaxanova._analysis.fitting import fit_joined
+from jaxanova._analysis.inputs import gather, read_table
+from jaxanova._analysis.joining import join, machine_for
 from jaxanova._design.build import build_plan
-from jaxanova._design.formula import Formula, parse_formula
+from jaxanova._design.formula import parse_formula
 from jaxanova._design.options import make_options, names_of
-from jaxanova._design.variables import check_no_stray_words, is_numeric
-from jaxanova._io.references import names_image
-from jaxanova._io.tables import Table, as_table, join_participants
 from jaxanova._messages import InputError
-from jaxanova._results.fit import Fit
-
-
-def read_table(formula: Formula, data: Any, participants: Any, weights: Any, *labels: Any) -> Table:
-    """Read the table. Each of `labels` is an option that names columns of levels."""
-    levels = {
-        *formula.factors,
-        *(
-            part
-            for option in labels
-            for name in names_of(option)
-            for part in (name, *name.split(":"))
-        ),
-    }
-    responses = [symbol.column for symbol in formula.responses]
-    used = {*formula.columns, *responses, *levels, *([weights] if isinstance(weights, str) else [])}
-    table = as_table(data, used, levels)
-    if participants is None:
-        return table
-    people = as_table(participants, used, levels)
-    # A word in a row that the join leaves out would otherwise turn numbers into levels.
-    for name, column in people.frame.items():
-        if name in used - levels and not is_numeric(column):
-            check_no_stray_words(column, ", in the participants table")
-    return join_participants(table, people, responses)
-
-
-def _weights_by_response(table: Table, weights: Any) -> Source | None:
-    if isinstance(weights, str) and weights in table.frame:
-        column = table.frame[weights]
-        images = isinstance(column, pd.Series) and sources.holds_images(column, table.folder)
-        return sources.from_column(table, weights) if images else None
-    first = next(iter(weights), None) if isinstance(weights, list | tuple | pd.Series) else weights
-    if names_image(first, table.folder) or (not isinstance(weights, str) and np.ndim(weights) > 1):
-        return sources.from_argument(table, weights, "weights")
-    return None
 
 
 def anova(
@@ -146,17 +107,9 @@ def anova(
             "Give the responses once: on the formula's left side, as in 'y ~ a', or beside a "
             "formula without one, as in '~ a'."
         )
-    if not isinstance(covariates, Mapping | None):
-        raise InputError("covariates must map names in the formula to values by response.")
     factors, subject, random = map(names_of, (factors, subject, random))
     table = read_table(parsed, data, participants, weights, factors, subject, random)
-    varying: dict[str, Source] = {
-        name: sources.from_column(table, name)
-        for name, column in table.frame.items()
-        if name in parsed.columns and sources.holds_images(column, table.folder)
-    }
-    for name, values in (covariates or {}).items():
-        varying[name] = sources.from_argument(table, values, f"values of {name!r}")
+    inputs = gather(parsed, table, responses, weights, covariates)
     options = make_options(
         ss_type=ss_type,
         factors=factors,
@@ -165,15 +118,8 @@ def anova(
         sphericity=sphericity,
         random=random,
         restricted=restricted,
-        varying=varying,
+        varying=inputs.covariates,
     )
-    if responses is None:
-        source = sources.from_formula(table, parsed.responses)
-    else:
-        source = sources.from_argument(table, responses, "responses")
-    own_weights = _weights_by_response(table, weights)
-    planner = functools.partial(
-        build_plan, parsed, table.frame, options, None if own_weights else weights
-    )
-    machine = machine_for(source, dtype, device, memory, progress)
-    return fit_source(planner, source, coverage, machine, table.notes, own_weights, varying)
+    planner = functools.partial(build_plan, parsed, table.frame, options, inputs.row_weights)
+    machine = machine_for(inputs.responses, dtype, device, memory, progress)
+    return fit_joined(join(planner, inputs, coverage, machine))

@@ -11,21 +11,22 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxanova._analysis import sources
-from jaxanova._analysis.anova import read_table
-from jaxanova._analysis.joining import Coverage, fit_source, machine_for
-from jaxanova._analysis.operands import projection
+from jaxanova._analysis.coverage import Coverage
+from jaxanova._analysis.fit import Fit
+from jaxanova._analysis.fitting import fit_joined
+from jaxanova._analysis.inputs import gather, read_table
+from jaxanova._analysis.joining import join, machine_for
 from jaxanova._design.build import build_plan
 from jaxanova._design.formula import parse_formula
 from jaxanova._design.options import make_options, names_of
-from jaxanova._design.parameters import hypothesis_matrix
 from jaxanova._design.plan import Plan
-from jaxanova._io.tables import Table
 from jaxanova._kernels.projection import Projection
 from jaxanova._messages import InputError, issue
+from jaxanova._models.operands import projection
+from jaxanova._questions.parameters import hypothesis_matrix
 from jaxanova._results import tables
 from jaxanova._results.display import Shown, View
-from jaxanova._results.fit import Fit
+from jaxanova._tables.tables import Table
 from jaxanova._typing import Array
 
 
@@ -152,7 +153,7 @@ class Design(Shown):
     ) -> Fit:
         """Fit responses that have a row for each row of the table. The options are `anova`'s."""
         plan = self._plan
-        source = sources.from_argument(Table(plan.table, Path.cwd(), []), responses, "responses")
+        inputs = gather(plan.formula, Table(plan.table, Path.cwd(), []), responses, None, None)
 
         def planner(no_response: Array) -> Plan:
             if not no_response.any():
@@ -161,8 +162,10 @@ class Design(Shown):
                 )
             return build_plan(plan.formula, plan.table, plan.options, plan.weights, no_response)
 
-        machine = machine_for(source, dtype, device, memory, progress)
-        return fit_source(planner, source, Coverage(mask, min_coverage, zero_missing), machine, [])
+        machine = machine_for(inputs.responses, dtype, device, memory, progress)
+        return fit_joined(
+            join(planner, inputs, Coverage(mask, min_coverage, zero_missing), machine)
+        )
 
     def _view(self) -> View:
         try:

@@ -12,16 +12,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxanova._design.build import check_order, column_of
+from jaxanova._design.columns import check_order, column_of
+from jaxanova._design.covariates import transform
 from jaxanova._design.formula import Symbol
-from jaxanova._design.variables import is_numeric, numbers_of, transform
+from jaxanova._design.variables import is_numeric, numbers_of
 from jaxanova._engine.arrays import is_dask, plain
-from jaxanova._io.formats import is_image
-from jaxanova._io.layout import Layout
-from jaxanova._io.references import Reference, all_maps, names_image, refer
-from jaxanova._io.tables import Table, existing, is_path
-from jaxanova._io.wide import read_wide
+from jaxanova._images.formats import is_image
+from jaxanova._images.layout import Layout
+from jaxanova._images.references import Reference, all_maps, names_image, refer
 from jaxanova._messages import InputError, Note, counted, require
+from jaxanova._tables.tables import Table, existing, is_path
+from jaxanova._tables.wide import read_wide
 from jaxanova._typing import Array
 
 
@@ -54,6 +55,9 @@ class ImageSource:
     def names(self) -> list[Any]:
         pairs = zip(self.entries, self.labels, strict=True)
         return [os.fspath(entry) if is_path(entry) else label for entry, label in pairs]
+
+
+Source = ArraySource | ImageSource
 
 
 def _entries(values: Iterable[Any]) -> list[Any]:

@@ -17,10 +17,10 @@ from scipy import ndimage
 
 from jaxanova._cli.fit import analyse
 from jaxanova._cli.parser import build_parser
-from jaxanova._io.folder import check_folder
-from jaxanova._io.names import csv_bytes
 from jaxanova._results.display import table_text
-from jaxanova._results.saving import ready
+from jaxanova._saving.folder import check_folder
+from jaxanova._saving.names import csv_bytes
+from jaxanova._saving.saving import ready
 from jaxanova._typing import Array
 
 _SHAPE, _VOXEL = (34, 42, 32), 4.0

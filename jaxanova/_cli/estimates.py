@@ -6,10 +6,10 @@ import argparse
 import re
 from typing import Any
 
-from jaxanova._design.contrasts import METHODS
+from jaxanova._analysis.fit import Fit
 from jaxanova._messages import InputError
+from jaxanova._questions.contrasts import METHODS
 from jaxanova._results.estimates import Estimates
-from jaxanova._results.fit import Fit
 
 
 def _names(text: str) -> list[str]:

@@ -14,15 +14,15 @@ from typing import Any
 import pandas as pd
 
 from jaxanova._analysis.anova import anova
+from jaxanova._analysis.fit import Fit
 from jaxanova._cli.estimates import requested
 from jaxanova._design.options import names_of
-from jaxanova._io.folder import check_folder
 from jaxanova._messages import InputError, Note, install_hint, require
-from jaxanova._results import saving
 from jaxanova._results.display import table_text
 from jaxanova._results.estimates import Estimates
-from jaxanova._results.fit import Fit
-from jaxanova._results.maps import Extras
+from jaxanova._saving import saving
+from jaxanova._saving.folder import check_folder
+from jaxanova._saving.maps import Extras
 
 _PASSED_ON = (
     "ss_type weights subject sphericity restricted participants mask min_coverage zero_missing "

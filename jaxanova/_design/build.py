@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxanova._design.advice import advise
+from jaxanova._design.columns import check_order, column_of
+from jaxanova._design.covariates import make_covariate
 from jaxanova._design.formula import Formula
 from jaxanova._design.mean_squares import random_terms
 from jaxanova._design.model import Model, Term
@@ -19,7 +21,6 @@ from jaxanova._design.subjects import arrange_subjects, within_strata
 from jaxanova._design.variables import (
     check_factor,
     is_numeric,
-    make_covariate,
     make_factor,
     numbers_of,
 )
@@ -27,25 +28,6 @@ from jaxanova._messages import InputError, Note, counted, listing, unknown
 from jaxanova._typing import Array
 
 _RESERVED = ("Intercept", "Model", "Residual", "Total")
-
-
-def column_of(table: pd.DataFrame, name: str) -> pd.Series:
-    """Fetch a column, with an error that suggests the nearest name."""
-    if name not in table.columns:
-        raise unknown("column", name, table.columns)
-    if list(table.columns).count(name) > 1:
-        raise InputError(f"The table has more than one column named {name!r}. Rename one.")
-    return table[name]
-
-
-def check_order(given: Any, table: pd.DataFrame, what: str) -> None:
-    """Refuse a Series or DataFrame whose index says that it is not in the table's order."""
-    index = given.index if isinstance(given, pd.Series | pd.DataFrame) else table.index
-    if not index.equals(table.index) and index.isin(table.index).all():
-        raise InputError(
-            f"The {what} and the table have the same index in different orders. Select them with "
-            ".loc[table.index] to match by index, or use .to_numpy() to match by position."
-        )
 
 
 def build_plan(

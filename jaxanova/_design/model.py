@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxanova._design.variables import Covariate, Factor
+from jaxanova._design.covariates import Covariate
+from jaxanova._design.variables import Factor
 from jaxanova._messages import InputError
 from jaxanova._typing import Array
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from jaxanova._design.options import ROMAN
 from jaxanova._messages import counted, listing
-from jaxanova._results.archive import Included
-from jaxanova._results.evidence import Evidence
+from jaxanova._models.evidence import Evidence
 from jaxanova._results.permutations import Permutations
+from jaxanova._saving.archive import Included
 from jaxanova._version import __version__
 
 _CORRECTIONS = {

@@ -12,16 +12,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxanova._inference.multiplicity import adjust_p
-from jaxanova._io.layout import Layout
+from jaxanova._clusters.neighbourhood import neighbourhood
+from jaxanova._distributions.multiplicity import adjust_p
+from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError, counted, require
 from jaxanova._report import pictures
 from jaxanova._report.methods import methods
 from jaxanova._results import tables
-from jaxanova._results.archive import Included
 from jaxanova._results.display import View, as_html, table_html
 from jaxanova._results.estimates import Estimates
-from jaxanova._results.neighbourhood import neighbourhood
 from jaxanova._results.permutations import (
     ALPHA,
     Permutations,
@@ -29,10 +28,11 @@ from jaxanova._results.permutations import (
     cluster_table,
     regions,
 )
+from jaxanova._saving.archive import Included
 from jaxanova._typing import Array
 
 if TYPE_CHECKING:
-    from jaxanova._results.fit import Fit
+    from jaxanova._analysis.fit import Fit
 
 _MOST_ROWS = 20
 _MOST_CONTRASTS = 24

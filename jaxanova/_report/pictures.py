@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxanova._design.contrasts import row_names
 from jaxanova._design.options import names_of
-from jaxanova._io.layout import Layout
+from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError, require
+from jaxanova._questions.contrasts import row_names
 from jaxanova._typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxanova._results.fit import Fit
+    from jaxanova._analysis.fit import Fit
 
 _MNI = 4
 _GREY = "0.82"

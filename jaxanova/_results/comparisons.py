@@ -8,15 +8,15 @@ import numpy as np
 
 from jaxanova._design.build import build_plan
 from jaxanova._design.formula import parse_formula
-from jaxanova._design.parameters import term_subspace
 from jaxanova._design.plan import Plan
 from jaxanova._design.spans import complete
-from jaxanova._io.layout import Layout
+from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError
-from jaxanova._results.evidence import Evidence
+from jaxanova._models.evidence import Evidence
+from jaxanova._models.observations import Observations
+from jaxanova._models.ratios import Ratio, subspace_ratio
+from jaxanova._questions.parameters import term_subspace
 from jaxanova._results.multivariate import Multivariate
-from jaxanova._results.observations import Observations
-from jaxanova._results.ratios import Ratio, subspace_ratio
 from jaxanova._typing import Array
 
 

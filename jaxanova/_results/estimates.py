@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxanova._design.contrasts import contrast_family, row_names, trend_notes
-from jaxanova._design.margins import combine
 from jaxanova._design.options import names_of
-from jaxanova._inference import families, tails
-from jaxanova._inference.multiplicity import OVER_RESPONSES, adjust_p
+from jaxanova._distributions import families, tails
+from jaxanova._distributions.multiplicity import OVER_RESPONSES, adjust_p
 from jaxanova._messages import InputError, choose, issue, listing, unknown
+from jaxanova._models.evidence import Evidence
+from jaxanova._models.ratios import row_space, subspace_ratio, variances
+from jaxanova._questions.contrasts import contrast_family, row_names, trend_notes
+from jaxanova._questions.margins import combine
 from jaxanova._results.display import Shown, View
-from jaxanova._results.evidence import Evidence
-from jaxanova._results.ratios import row_space, subspace_ratio, variances
 from jaxanova._results.test import Numbers, Test
 from jaxanova._typing import Array
 

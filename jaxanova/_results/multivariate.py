@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxanova._inference import tails
-from jaxanova._inference.multivariate import STATISTICS, approximate, characteristic_roots
-from jaxanova._io.layout import Layout
+from jaxanova._distributions import tails
+from jaxanova._distributions.multivariate import STATISTICS, approximate, characteristic_roots
+from jaxanova._images.layout import Layout
 from jaxanova._messages import counted
 from jaxanova._results.display import Shown, View
 from jaxanova._typing import Array

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxanova._messages import InputError
-from jaxanova._results.evidence import Evidence
-from jaxanova._results.observations import Observations
+from jaxanova._models.evidence import Evidence
+from jaxanova._models.observations import Observations
 
 _SAMPLE_VALUES = 2_000_000
 _FEWEST_RESPONSES = 5

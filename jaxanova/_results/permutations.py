@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxanova._inference.neighbours import connected_parts
-from jaxanova._io.layout import Layout
+from jaxanova._clusters.neighbours import connected_parts
+from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError, unknown
+from jaxanova._models.evidence import Evidence
 from jaxanova._results.display import Shown, View
-from jaxanova._results.evidence import Evidence
 from jaxanova._typing import Array
 
 CORRECTED = ("p_fwe", "p_cluster_size", "p_cluster_mass", "p_tfce")

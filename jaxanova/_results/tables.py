@@ -12,8 +12,8 @@ from jaxanova._design.nesting import cell_counts
 from jaxanova._design.options import ROMAN
 from jaxanova._design.plan import Plan
 from jaxanova._messages import InputError, counted, listing, require, unknown
-from jaxanova._results.evidence import Evidence
-from jaxanova._results.ratios import error_label
+from jaxanova._models.evidence import Evidence
+from jaxanova._models.ratios import error_label
 from jaxanova._results.test import Numbers
 from jaxanova._typing import Array
 

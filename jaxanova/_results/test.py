@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxanova._inference import sphericity, tails
-from jaxanova._inference.multiplicity import OVER_RESPONSES, adjust_p
+from jaxanova._distributions import sphericity, tails
+from jaxanova._distributions.multiplicity import OVER_RESPONSES, adjust_p
 from jaxanova._messages import InputError, choose
+from jaxanova._models.effect_sizes import effect_size
+from jaxanova._models.evidence import Evidence
+from jaxanova._models.ratios import Ratio
 from jaxanova._results.display import Shown, View
-from jaxanova._results.effect_sizes import effect_size
-from jaxanova._results.evidence import Evidence
 from jaxanova._results.multivariate import Multivariate
-from jaxanova._results.ratios import Ratio
 from jaxanova._typing import Array
 
 

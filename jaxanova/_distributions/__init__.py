@@ -1,0 +1,1 @@
+"""Tail probabilities, multiple comparisons, sphericity and multivariate statistics."""

@@ -1,0 +1,1 @@
+"""Image files to arrays, and arrays back to images. No statistics."""

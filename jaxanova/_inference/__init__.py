@@ -1,1 +1,0 @@
-"""Tail probabilities, multiple comparisons, arrangements and clusters, on plain arrays."""

@@ -1,1 +1,0 @@
-"""Tables and images to arrays, and arrays back to files. No statistics."""

@@ -1,0 +1,1 @@
+"""The error models: how uncertain the answer to a question is."""

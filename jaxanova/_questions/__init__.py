@@ -1,0 +1,1 @@
+"""Means, contrasts and linear hypotheses, as functionals of the model."""

@@ -1,0 +1,1 @@
+"""Family-wise correction by resampling: schemes, batches, null distributions and corrected p."""

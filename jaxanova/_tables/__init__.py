@@ -1,0 +1,1 @@
+"""Table files to frames, and matching by label. No statistics."""
