@@ -9,7 +9,13 @@ import pandas as pd
 
 from jaxanova._messages import InputError, unknown
 
-_ID = re.compile(r"(?i)(sub|subj|subject|participant|sample|scan)[_ .]?(id)?|id")
+_UNITS = "sub|subj|subject|participant|patient|person|sample|specimen|scan|donor|animal|mouse|rat"
+_ID_NAME = re.compile(
+    rf"(?i:({_UNITS})s?[_ .-]?(id|label|name|code|no|nr|num|number)?"
+    r"|(e|i|p|pt|r|s)?id|.+[_ .-]id)|.*[a-z]I[Dd]"
+)
+# With fewer values, a column such as `patient` or `scan` is a factor.
+_FEWEST_IDS = 3
 
 
 def column_of(table: pd.DataFrame, name: str) -> pd.Series:
@@ -31,9 +37,38 @@ def check_order(given: Any, table: pd.DataFrame, what: str) -> None:
         )
 
 
+def is_id_name(name: object) -> bool:
+    """Tell whether a name is one that people give to IDs, such as `Subj` or `sample_id`."""
+    return bool(_ID_NAME.fullmatch(str(name).strip()))
+
+
+def id_column(table: pd.DataFrame) -> str | None:
+    """Find the column of IDs that tells most rows apart."""
+    names = [name for name in table.columns.drop_duplicates(keep=False) if is_id_name(name)]
+    counts = {name: table[name].astype(str).nunique() for name in names}
+    best = max(counts, key=counts.__getitem__, default=None)
+    return best if best is not None and counts[best] >= min(_FEWEST_IDS, len(table)) else None
+
+
+def row_ids(table: pd.DataFrame) -> list[str]:
+    """Spell each row's ID; empty where it has none, or where its label is that ID."""
+    name = id_column(table)
+    if name is None:
+        return [""] * len(table)
+    ids = ["" if pd.isna(value) else _spelled(value) for value in table[name]]
+    return [""] * len(table) if ids == list(map(str, table.index)) else ids
+
+
+def _spelled(value: object) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
 def row_titles(table: pd.DataFrame) -> list[str]:
     """Name each row for a message: by its label, and by its ID where the table has one."""
-    ids = next((column for name, column in table.items() if _ID.fullmatch(str(name))), None)
-    if ids is None:
-        return [str(label) for label in table.index]
-    return [str(label) if pd.isna(v) or v == "" else f"{label} ({v})" for label, v in ids.items()]
+    pairs = zip(table.index, row_ids(table), strict=True)
+    return [f"{label} ({own})" if own else str(label) for label, own in pairs]
+
+
+def row_title(table: pd.DataFrame, position: int) -> str:
+    """Name one row, as `row_titles` does."""
+    return row_titles(table)[position]
