@@ -10,9 +10,12 @@ from jaxanova._typing import Array
 OVER_RESPONSES = ("fdr", "fdr_by", "holm", "bonferroni")
 
 
-def adjust_p(p: Array, method: str) -> Array:
-    """Apply Benjamini-Hochberg ("fdr"), Benjamini-Yekutieli, Holm, Bonferroni or Sidak."""
-    count = np.count_nonzero(~np.isnan(p), axis=0)
+def adjust_p(p: Array, method: str, size: int | Array | None = None) -> Array:
+    """Apply Benjamini-Hochberg ("fdr"), Benjamini-Yekutieli, Holm, Bonferroni or Sidak.
+
+    `size` is the number of tests, if the family has more than those that have a p.
+    """
+    count = np.count_nonzero(~np.isnan(p), axis=0) if size is None else size
     if method == "bonferroni":
         return np.asarray(np.minimum(p * count, 1))
     if method == "sidak":

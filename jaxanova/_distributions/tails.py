@@ -3,37 +3,27 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from jaxanova._distributions.curves import Curve
-from jaxanova._engine.machine import Machine
-from jaxanova._engine.threads import in_threads
+from jaxanova._distributions.curves import Curve, in_pieces
+from jaxanova._distributions.patches import interpolate
 from jaxanova._typing import Array
 
-_PIECE = 57_344
+Df = float | Array
+
 _TABULATE_FROM = 10_000
+# The error allowed in an interpolated log p, which is the relative error of p.
+_TOLERANCE = 1e-10
+# Above this log p, a table's absolute error is too large for z, which needs 1 - p.
+_NEAR_ONE = -1e-3
+# Squares of the table in two variables for each unit of sqrt(depth), and for each unit of log df
+# when one df varies and when both do.
+_DEPTH_SQUARES, _ONE_DF_SQUARES, _TWO_DF_SQUARES = 32, 4, 12
 
 
-def in_pieces(function: Callable[..., Array], *arrays: Any) -> Array:
-    """Apply an elementwise function to broadcast arrays, in threads, a cacheful at a time."""
-    shape = np.broadcast_shapes(*map(np.shape, arrays))
-    flat = [np.broadcast_to(np.asarray(a, float), shape).reshape(-1) for a in arrays]
-    out = np.empty(len(flat[0]))
-
-    def fill(start: int) -> None:
-        part = slice(start, start + _PIECE)
-        out[part] = function(*(array[part] for array in flat))
-
-    threads = Machine().threads if len(out) > _PIECE else 1
-    list(in_threads(fill, range(0, len(out), _PIECE), threads))
-    return out.reshape(shape)
-
-
-def _log_tail(ratio: Array, df: Any, df_den: Any) -> Array:
+def _log_tail(ratio: Array, df: Df, df_den: Df) -> Array:
     """Give log p where SS / error SS is `ratio`."""
     ratio, a, b = np.broadcast_arrays(ratio, df_den / 2, df / 2)
     with np.errstate(all="ignore"):
@@ -59,12 +49,13 @@ def _log_deep_tail(ratio: Array, a: Array, b: Array) -> Array:
     return np.asarray(front - np.log(a * fraction))
 
 
-def depth(ratio: Array, df_den: Any) -> Array:
+def depth(ratio: Array, df_den: Df) -> Array:
     """Map SS / error SS to a scale that is close to |z|, on which tails are very smooth."""
     return np.asarray(np.sqrt(df_den * np.log1p(ratio)))
 
 
-def ratio_at(depths: Array, df_den: float) -> Array:
+def ratio_at(depths: Array, df_den: Df) -> Array:
+    """Invert `depth`."""
     return np.asarray(np.expm1(np.minimum(np.square(depths) / df_den, 709)))
 
 
@@ -78,24 +69,87 @@ def _log_tail_curve(df: float, df_den: float) -> Curve:
     return Curve(lambda v: _log_tail(ratio_at(v, df_den), df, df_den), table_stop(df_den))
 
 
-def f_log_p(f: Array, df: Any, df_den: Any) -> Array:
-    """Give the log of F's upper tail. Many responses that share their df share a table."""
-    shared = np.ndim(df) == np.ndim(df_den) == 0 and df % 1 == 0 and min(df, df_den) >= 1
-    if not shared or f.size < _TABULATE_FROM:
-        return in_pieces(_log_p, f, df, df_den)
-    curve = _log_tail_curve(float(df), float(df_den))
+def f_log_p(f: Array, df: Df, df_den: Df) -> Array:
+    """Give the log of F's upper tail. Either df may differ by response, and need not be whole.
 
-    def look_up(part: Array) -> Array:
-        return curve(depth(part * (df / df_den), df_den))
-
-    result = in_pieces(look_up, f)
-    # Near p = 1 the table's absolute error is too large for z, which needs 1 - p.
-    near = result > -1e-3
-    result[near] = _log_p(f[near], df, df_den)
+    Many responses share a table, which holds p to about ten digits.
+    """
+    if f.size < _TABULATE_FROM:
+        return in_pieces(exact_f_log_p, f, df, df_den)
+    df, df_den = shared_if_equal(df), shared_if_equal(df_den)
+    if np.ndim(df) == np.ndim(df_den) == 0 and df % 1 == 0 and df >= 1 and df_den >= 1:
+        curve = _log_tail_curve(float(df), float(df_den))
+        result = in_pieces(lambda part: curve(depth(part * (df / df_den), df_den)), f)
+    elif np.ndim(df) == 0:
+        nu = np.broadcast_to(df_den, f.shape).reshape(-1)
+        with np.errstate(all="ignore"):
+            ratio = f.reshape(-1) * df / nu
+        result = _interpolated(ratio, nu, float(df), 0).reshape(f.shape)
+    else:
+        flat = [np.broadcast_to(x, f.shape).reshape(-1) for x in (f, df, df_den)]
+        result = _interpolated_by_kind(*flat).reshape(f.shape)
+    direct = ~(result <= _NEAR_ONE) & ~np.isnan(f)
+    rest = (np.broadcast_to(x, f.shape)[direct] for x in (f, df, df_den))
+    result[direct] = in_pieces(exact_f_log_p, *rest)
     return result
 
 
-def _log_p(f: Array, df: Any, df_den: Any) -> Array:
+def shared_if_equal(df: Df) -> Df:
+    """Give one number in place of an array that holds no other."""
+    values = np.asarray(df)
+    if values.size and (values == values.flat[0]).all():
+        return float(values.flat[0])
+    return df
+
+
+def _interpolated_by_kind(f: Array, df: Array, df_den: Array) -> Array:
+    """Interpolate log p for the large sets of responses whose two df move together; else NaN.
+
+    Either `df` is fixed (gaps, Satterthwaite's df), or df / df_den is (a sphericity correction).
+    """
+    result = np.full(len(f), np.nan)
+    pending = (df > 0) & (df_den > 0) & (f >= 0)
+    with np.errstate(all="ignore"):
+        proportion = df / df_den
+    while np.count_nonzero(pending) >= _TABULATE_FROM:
+        places = np.flatnonzero(pending)
+        sample = places[:: len(places) // 100]
+        fixed, fixed_count = _commonest(df[sample])
+        slope, slope_count = _commonest(proportion[sample])
+        if fixed_count >= slope_count:
+            slope, chosen = 0.0, pending & (df == fixed)
+        else:
+            fixed, chosen = 0.0, pending & (np.abs(proportion - slope) <= 1e-15 * slope)
+        if np.count_nonzero(chosen) < _TABULATE_FROM // 2:
+            break
+        result[chosen] = _interpolated(f[chosen] * proportion[chosen], df_den[chosen], fixed, slope)
+        pending &= ~chosen
+    return result
+
+
+def _commonest(values: Array) -> tuple[float, int]:
+    distinct, counts = np.unique(values, return_counts=True)
+    return float(distinct[counts.argmax()]), int(counts.max())
+
+
+def _interpolated(ratio: Array, df_den: Array, fixed: float, slope: float) -> Array:
+    """Interpolate log p where the numerator has `fixed + slope * df_den` df.
+
+    The root of the depth makes the table finest near 0, where fractional df leave p least smooth.
+    """
+    df_squares = _TWO_DF_SQUARES if slope else _ONE_DF_SQUARES
+
+    def exact(x: Array, y: Array) -> Array:
+        nu = np.exp(y / df_squares)
+        return _log_tail(ratio_at(np.square(x / _DEPTH_SQUARES), nu), fixed + slope * nu, nu)
+
+    with np.errstate(all="ignore"):
+        x, y = _DEPTH_SQUARES * np.sqrt(depth(ratio, df_den)), df_squares * np.log(df_den)
+    return interpolate(exact, x, y, _TOLERANCE)
+
+
+def exact_f_log_p(f: Array, df: Df, df_den: Df) -> Array:
+    """Give the log of F's upper tail from the incomplete beta function, without a table."""
     with np.errstate(all="ignore"):
         return _log_tail(f * np.divide(df, df_den), df, df_den)
 
@@ -106,10 +160,12 @@ def z_of(log_p: Array) -> Array:
 
 
 def t_z(t: Array, two_sided_log_p: Array) -> Array:
+    """Give the normal deviate with t's sign and tail."""
     return np.asarray(np.copysign(z_of(two_sided_log_p - np.log(2)), t))
 
 
 def t_p(t: Array, two_sided_log_p: Array, alternative: str) -> Array:
+    """Give p for "two-sided", "greater" or "less"."""
     p = np.exp(two_sided_log_p)
     if alternative == "two-sided":
         return np.asarray(p)
