@@ -2,50 +2,53 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxanova._design.model import parent_of
+from jaxanova._design import codes, subject_advice
+from jaxanova._design.groupings import Variables
+from jaxanova._design.model import Term, parent_of
 from jaxanova._design.nesting import MAX_GRID, cell_counts, determines, highest_terms
 from jaxanova._design.plan import Plan
+from jaxanova._design.suggestions import written_name
 from jaxanova._messages import Note, counted, listing
 
-_SUBJECT = re.compile(r"(?i)(sub|subj|subject|participant)[_ .]?(id)?|id")
+_CELLS_SHOWN = 6
 
 
 def advise(plan: Plan) -> Iterator[Note]:
-    checks = (_repeats, _coded_groups, _far_zeros, _empty_cells, _lost_df, _errors, _random_terms)
-    for check in checks:
-        yield from check(plan)
+    """Run every check that needs only the table. Those on the responses are in `_advice`."""
+    variables = Variables.of_plan(plan)
+    found = subject_advice.subjects_in_formula(plan, variables)
+    subjects = found.name if found else None
+    yield from subject_advice.unmodelled_subjects(plan, variables)
+    yield from subject_advice.fixed_subjects(plan, variables)
+    yield from subject_advice.information_between_subjects(plan, variables)
+    yield from codes.covariates_that_are_labels(plan, subjects)
+    yield from codes.covariates_with_missing_codes(plan)
+    yield from _far_zeros(plan)
+    yield from _empty_cells(plan)
+    yield from _other_hypotheses(plan)
+    yield from _lost_df(plan, subjects)
+    yield from _errors(plan)
+    yield from _random_terms(plan)
+    yield from _unequal_groups(plan)
 
 
-def _repeats(plan: Plan) -> Iterator[Note]:
-    """Notice a column of subjects that the analysis ignores."""
-    names = [name for name in plan.table.columns if _SUBJECT.fullmatch(name)]
-    if plan.options.subject or plan.random or set(names) & set(plan.formula.columns):
-        return
-    for name, column in plan.table[names].iloc[plan.rows.ravel()].items():
-        if (ids := column[column != ""].dropna().astype(str)).duplicated().any():
-            yield Note(
-                f"{name!r} has {ids.nunique():,} values in {len(ids):,} rows, but the rows are "
-                f"analysed as independent. For repeated measures, pass subject={name!r}."
-            )
-            return
-
-
-def _coded_groups(plan: Plan) -> Iterator[Note]:
-    for name, covariate in plan.model.covariates.items():
-        values = np.unique(covariate.column)
-        crossed = any(name in t.covariates and len(t.variables) > 1 for t in plan.model.terms)
-        few = (2 if crossed else 3) <= len(values) <= min(10, len(plan.rows) / 2)
-        codes = values[0] in (0, 1) and (np.diff(values) == 1).all()
-        if few and codes and not covariate.symbol.transform:
-            yield Note(
-                f"{name!r} has only the values {listing(values.astype(int), 10)} and is analysed "
-                f"as a covariate. If they code groups, pass factors={name!r} or write C({name})."
-            )
+def _tested_at_zero(plan: Plan, covariate: str) -> list[str]:
+    """List the terms whose hypotheses change with a covariate's origin."""
+    affected = []
+    for stratum in plan.strata:
+        for term, hypothesis in zip(stratum.model.terms, stratum.hypotheses, strict=False):
+            models = (hypothesis.adjusted_for, (*hypothesis.adjusted_for, term))
+            if hypothesis.df and any(
+                covariate in other.covariates and not parent_of(other, [covariate], terms)
+                for terms in models
+                for other in terms
+            ):
+                affected.append(term.label)
+    return affected
 
 
 def _far_zeros(plan: Plan) -> Iterator[Note]:
@@ -55,17 +58,7 @@ def _far_zeros(plan: Plan) -> Iterator[Note]:
         centred = covariate.center is not None or plan.options.center is True
         if centred or (not varying and values.min() <= 0 <= values.max()):
             continue
-        affected = []
-        for stratum in plan.strata:
-            for term, hypothesis in zip(stratum.model.terms, stratum.hypotheses, strict=False):
-                models = (hypothesis.adjusted_for, (*hypothesis.adjusted_for, term))
-                if hypothesis.df and any(
-                    name in t.covariates and not parent_of(t, [name], terms)
-                    for terms in models
-                    for t in terms
-                ):
-                    affected.append(term.label)
-        if affected:
+        if affected := _tested_at_zero(plan, name):
             where = (
                 "" if varying else f", outside its range of {values.min():g} to {values.max():g}"
             )
@@ -91,12 +84,17 @@ def _empty_cells(plan: Plan) -> Iterator[Note]:
             empty = grid[counts == 0]
             if not len(empty):
                 continue
-            shown = "; ".join(model.describe_cell(factors, cell) for cell in empty[:6])
-            found = f"has {counted(len(empty), 'empty cell')} ({shown}{'; ...' * (len(empty) > 6)})"
+            shown = [model.describe_cell(factors, cell) for cell in empty[:_CELLS_SHOWN]]
+            if len(empty) > _CELLS_SHOWN:
+                shown.append("...")
+            found = f"has {counted(len(empty), 'empty cell')} ({'; '.join(shown)})"
         yield Note(
             f"{':'.join(factors)} {found}. Only what is estimable is tested; fit.hypothesis(term) "
             "shows what that is. Type IV (ss_type=4) compares levels over the cells they share."
         )
+
+
+def _other_hypotheses(plan: Plan) -> Iterator[Note]:
     marked = [h.label for stratum in plan.strata for h in stratum.hypotheses if h.nonunique]
     if marked:
         yield Note(
@@ -106,21 +104,36 @@ def _empty_cells(plan: Plan) -> Iterator[Note]:
         )
 
 
-def _lost_df(plan: Plan) -> Iterator[Note]:
-    model = plan.model
-    for term in model.terms:
-        if plan.df[plan.position(term.label)]:
+def _lost_df(plan: Plan, subjects: str | None) -> Iterator[Note]:
+    for term in plan.model.terms:
+        if not plan.df[plan.position(term.label)]:
+            text = (
+                f"{term.label!r} has no degrees of freedom beyond the other terms, and so no test."
+            )
+            yield Note(" ".join([text, *_nestings(plan, term, subjects)]))
+
+
+def _nestings(plan: Plan, term: Term, subjects: str | None) -> Iterator[str]:
+    """Explain a factor that another determines. Nesting alone tests it against the residual."""
+    if not len(term.variables) == len(term.factors) == 1:
+        return
+    outer = term.factors[0]
+    for inner in plan.model.factors:
+        if inner == outer or not determines(plan.model, inner, outer):
             continue
-        text = f"{term.label!r} has no degrees of freedom beyond the other terms, and so no test."
-        if len(term.variables) == len(term.factors) == 1:
-            outer = term.factors[0]
-            for inner in model.factors:
-                if inner != outer and determines(model, inner, outer):
-                    text += (
-                        f" Each level of {inner!r} lies in one level of {outer!r}; if it is "
-                        f"nested there, write {outer}/{inner}."
-                    )
-        yield Note(text)
+        found = f"Each level of {inner!r} lies in one level of {outer!r}"
+        nested = f"{written_name(outer)}/{written_name(inner)}"
+        if inner == subjects:
+            yield f"{found}."  # The advice on subjects gives the call.
+        elif determines(plan.model, outer, inner) or plan.options.subject or plan.formula.random:
+            yield f"{found}, so keep only one of them in the fixed terms."
+        elif inner in plan.options.random:
+            yield f"{found}; write {nested}."
+        else:
+            yield (
+                f"{found}; if it is nested there, write {nested} and pass random={inner!r}. Only "
+                f"if those levels are all that matter, and no sample, does {inner!r} stay fixed."
+            )
 
 
 def _errors(plan: Plan) -> Iterator[Note]:
@@ -158,22 +171,21 @@ def _random_terms(plan: Plan) -> Iterator[Note]:
                 f"of {listing(fixed)}; tests that use it assume those are "
                 "zero. Put the fixed terms first, or use Type III."
             )
+
+
+def _unequal_groups(plan: Plan) -> Iterator[Note]:
+    """Explain why random= differs from subject= in Type III, where groups differ in size."""
     if plan.options.ss_type < 3:
         return
+    model = plan.model
+    main_effects = [term.factors for term in model.terms if term not in plan.random]
     for unit in plan.random:
-        groups = [
-            f
-            for f in unit.factors
-            if any(t.factors == (f,) and t not in plan.random for t in model.terms)
-        ]
+        groups = [name for name in unit.factors if (name,) in main_effects]
         lowest = not any(unit.contains(other) for other in plan.random)
         crossed = any(other.contains(unit) for other in plan.random)
-        if (
-            lowest
-            and crossed
-            and groups
-            and np.ptp(np.bincount(model.cell_map(unit.factors, groups)))
-        ):
+        if not (lowest and crossed and groups):
+            continue
+        if np.ptp(np.bincount(model.cell_map(unit.factors, groups))):
             yield Note(
                 f"The groups of {':'.join(groups)} are unequal in size. As in SAS, Type III tests "
                 "of purely within-subject terms then do not weight the groups equally, and differ "
