@@ -5,10 +5,23 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxanova._messages import Note
 from jaxanova._typing import Array
+
+
+class Neighbourhood(NamedTuple):
+    """Where meshes gave them, `points` has coordinates by flat position, and `faces` triangles."""
+
+    edges: Array
+    description: str
+    on_mesh: bool = False
+    points: Array | None = None
+    faces: Array | None = None
+    notes: tuple[Note, ...] = ()
 
 
 def grid_edges(shape: Sequence[int], reach: int = 1, axes: Sequence[int] | None = None) -> Array:

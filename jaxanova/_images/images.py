@@ -1,12 +1,10 @@
-"""Many images to one array of observations by voxels. Each file is read once."""
+"""Many images to one array of observations by voxels, or by regions. Each file is read once."""
 
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,140 +12,168 @@ from jaxanova._engine.blocks import active_client, delayed, opaque
 from jaxanova._engine.machine import Machine
 from jaxanova._engine.spill import Store
 from jaxanova._engine.threads import in_threads, progress_bar
-from jaxanova._images.formats import is_image, open_image
-from jaxanova._images.references import Reference, Request, refer, select, survey
+from jaxanova._images.maps import Gaps, read_maps
+from jaxanova._images.masks import Placed, place_mask
+from jaxanova._images.masks import read_mask as read_mask
+from jaxanova._images.references import Reference, preparation_notes
 from jaxanova._images.spaces import Space
-from jaxanova._messages import InputError
+from jaxanova._images.survey import Request, Survey, survey
+from jaxanova._messages import InputError, Note
 from jaxanova._typing import Array
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-class Stack(NamedTuple):
-    """`values` has a column for each of `positions`, which index the space flat in C order.
+# What one Dask task reads, at most.
+_GROUP_BYTES = 64_000_000
 
-    `coverage` counts the images that have a value at each; `seen` counts the voxels of the whole
-    space that some image covers. `blank` rows are NaN throughout; `zero` rows have only zeros.
+
+class Reading(NamedTuple):
+    """How each map becomes a row. `voxels` are flat, with the first axis fastest, as in files.
+
+    With `regions`, which numbers each of the voxels' regions from 0, a row holds their means.
     """
 
-    values: Any
     space: Space
-    positions: Array
-    coverage: Array
-    seen: int
-    blank: list[int]
-    zero: list[int]
-    partly_zero: int
-    held: Any  # Dask frees the workers' data unless this lives for as long as `values` is in use.
+    voxels: Array
+    dtype: type[np.float32 | np.float64]
+    gaps: Gaps
+    regions: Array | None = None
+
+    @property
+    def width(self) -> int:
+        return len(self.voxels) if self.regions is None else int(self.regions.max()) + 1
 
 
-class _Reading(NamedTuple):
-    columns: Array  # Flat, with the first axis fastest, as in files.
-    dtype: Any
-    zero_missing: bool
+class Tally(NamedTuple):
+    """For each voxel read, how many rows have a value, and how many one other than 0.
 
+    `seen` marks the voxels of the whole space that some image covers. `blank` rows are NaN
+    throughout; `zero` rows have only zeros.
+    """
 
-class _Tally(NamedTuple):
     coverage: Array
     nonzero: Array
     seen: Array
     blank: list[int]
     zero: list[int]
 
-
-def _add(a: _Tally, b: _Tally) -> _Tally:
-    sums = a.coverage + b.coverage, a.nonzero + b.nonzero
-    return _Tally(*sums, a.seen | b.seen, a.blank + b.blank, a.zero + b.zero)
-
-
-def read_mask(mask: Any, shape: tuple[int, ...], space: Space | None) -> Array:
-    """Give a boolean array of the responses' shape: True wherever the mask has a non-zero value."""
-    name = "The mask"
-    if isinstance(mask, str | Path) or is_image(mask):
-        reference = refer(mask, Path.cwd(), "the mask")
-        opened, name = open_image(reference.source, reference.name), reference.name
-        if space and (difference := space.mismatch(opened.space)):
-            raise InputError(f"{name} has {difference}, unlike the images. Resample it to them.")
-        (flat,) = opened.read([select(opened, reference)])
-        mask = flat.reshape(opened.space.shape, order="F")
-    values = np.asarray(mask)
-    if values.shape != shape or values.dtype.kind not in "biuf":
-        raise InputError(
-            f"{name} has the shape {values.shape} and type {values.dtype}, but must be boolean "
-            f"with the shape of one observation's responses, {shape}."
+    def plus(self, other: Tally) -> Tally:
+        return Tally(
+            self.coverage + other.coverage,
+            self.nonzero + other.nonzero,
+            self.seen | other.seen,
+            self.blank + other.blank,
+            self.zero + other.zero,
         )
-    inside = (values != 0) & ~np.isnan(values)
-    if not inside.any():
-        raise InputError(f"{name} is empty: it has no non-zero value.")
-    return np.asarray(inside)
+
+    @property
+    def partly_zero(self) -> int:
+        """Count the voxels where zeros were taken for values, beside other values."""
+        return int(np.count_nonzero((self.nonzero > 0) & (self.nonzero < self.coverage)))
 
 
-def _read(reading: _Reading, request: Request, write: Callable[[int, Array], None]) -> _Tally:
-    opened = open_image(request.source, request.name)
-    rows: dict[int, list[int]] = {}
-    for index, row in request.wanted:
-        rows.setdefault(index, []).append(row)
-    coverage, nonzero = np.zeros((2, len(reading.columns)), np.int32)
-    tally = _Tally(coverage, nonzero, np.zeros(math.prod(opened.space.shape), bool), [], [])
-    for flat, filled in zip(opened.read(list(rows)), rows.values(), strict=True):
-        valid = np.isfinite(flat) & (flat != 0)
-        tally.seen[...] |= valid
-        values, inside = flat[reading.columns].astype(reading.dtype), valid[reading.columns]
-        if not valid.any():
-            (tally.zero if np.isfinite(flat).all() else tally.blank).extend(filled)
-        if reading.zero_missing:
-            values[values == 0] = np.nan
-        for row in filled:
-            nonzero += inside
-            coverage += np.isfinite(values)
-            write(row, values[None])
-    return tally
+class Rows(NamedTuple):
+    """The values, as a NumPy or a Dask array, and what was found on the way."""
+
+    values: Any
+    tally: Tally
+    held: object = None  # Dask frees the workers' data unless this lives as long as `values`.
 
 
-def read_images(
-    references: Sequence[Reference],
-    machine: Machine,
-    mask: Any,
-    zero_missing: bool,
-    complete: bool,
-) -> Stack:
+class Study(NamedTuple):
+    """Images whose headers agree, and their mask on the same grid."""
+
+    references: Sequence[Reference]
+    headers: Survey
+    mask: Placed | None
+
+    def notes(self, tally: Tally) -> list[Note]:
+        """Say what was done to the images and the mask; refuse a mask that misses the data."""
+        of_mask = [] if self.mask is None else self.mask.checked(tally.seen)
+        return [*self.headers.notes, *of_mask, *preparation_notes(self.references)]
+
+
+class Stack(NamedTuple):
+    """The values have a column for each of `positions`, which index the space flat in C order."""
+
+    rows: Rows
+    positions: Array
+
+
+def open_study(references: Sequence[Reference], machine: Machine, mask: object) -> Study:
+    headers = survey(references, machine.threads)
+    return Study(references, headers, None if mask is None else place_mask(mask, headers.space))
+
+
+def read_voxels(study: Study, machine: Machine, zero_missing: bool, complete: bool) -> Stack:
     """Read the voxels in the mask. If only `complete` ones matter, those of the first image do."""
-    requests, space, dtypes = survey(references, machine.threads)
-    inside = None if mask is None else read_mask(mask, space.shape, space).ravel("F")
+    space, inside = study.headers.space, None if study.mask is None else study.mask.values
+    gaps = Gaps(inside, zero_missing)
     if inside is None and complete:
-        (first,) = open_image(*requests[0][:2]).read([requests[0].wanted[0][0]])
-        inside = np.isfinite(first) & ((first != 0) | (not zero_missing))
-    columns = np.arange(math.prod(space.shape)) if inside is None else np.flatnonzero(inside)
-    reading = _Reading(columns, _common(dtypes), zero_missing)
-    client = active_client()
-    if client and len(requests) > 1 and len(columns) and isinstance(requests[0].source, Path):
-        values, tally, held = _read_remotely(client, reading, requests, machine)
-    else:
-        (values, tally), held = _read_here(reading, requests, machine), None
-    positions = np.ravel_multi_index(np.unravel_index(columns, space.shape, "F"), space.shape)
-    partly = int(np.count_nonzero((tally.nonzero > 0) & (tally.nonzero < tally.coverage)))
-    seen = int(tally.seen.sum())
-    return Stack(
-        values, space, positions, tally.coverage, seen, tally.blank, tally.zero, partly, held
-    )
+        first = study.headers.requests[0]
+        first = first._replace(fwhm=0.0, rows={min(first.rows): []})
+        (one,) = read_maps(first, space, gaps)
+        inside = gaps.present(one.values)
+    voxels = np.arange(space.size) if inside is None else np.flatnonzero(inside)
+    rows = read_rows(Reading(space, voxels, study.headers.dtype, gaps), study.headers, machine)
+    places = np.unravel_index(voxels, space.shape, "F")
+    return Stack(rows, np.asarray(np.ravel_multi_index(places, space.shape)))
 
 
 def read_alongside(
     references: Sequence[Reference], machine: Machine, space: Space, positions: Array
 ) -> Array:
-    """Read more images, such as weights, at the responses' positions."""
-    requests, _, dtypes = survey(references, machine.threads, space)
-    columns = np.ravel_multi_index(np.unravel_index(positions, space.shape), space.shape, order="F")
-    return _read_here(_Reading(np.asarray(columns), _common(dtypes), False), requests, machine)[0]
+    """Read more images, such as weights, at the responses' positions, which are their mask."""
+    if any(reference.atlas for reference in references):
+        raise InputError("Only the responses can be reduced to regions, not what goes beside them.")
+    headers = survey(references, machine.threads, space)
+    places = np.unravel_index(positions, space.shape)
+    voxels = np.asarray(np.ravel_multi_index(places, space.shape, order="F"))
+    analysed = np.zeros(space.size, bool)
+    analysed[voxels] = True
+    reading = Reading(space, voxels, headers.dtype, Gaps(analysed, zero_missing=False))
+    return np.asarray(_read_here(reading, headers.requests, machine).values)
 
 
-def _common(dtypes: list[Any]) -> Any:
-    return np.float32 if all(np.can_cast(dtype, np.float32) for dtype in dtypes) else np.float64
+def read_rows(reading: Reading, headers: Survey, machine: Machine) -> Rows:
+    """Read here, in threads, or on the workers if there is a Dask client."""
+    client = active_client()
+    if client and headers.on_disk and len(headers.requests) > 1 and reading.width:
+        return _read_remotely(client, reading, headers.requests, machine)
+    return _read_here(reading, headers.requests, machine)
 
 
-def _read_here(
-    reading: _Reading, requests: list[Request], machine: Machine
-) -> tuple[Array, _Tally]:
-    count = sum(len(request.wanted) for request in requests)
-    store = Store((count, len(reading.columns)), reading.dtype, machine.memory // 2)
+def _read(reading: Reading, request: Request, write: Callable[[int, Array], None]) -> Tally:
+    coverage, nonzero = np.zeros((2, len(reading.voxels)), np.int32)
+    seen, blank, zero = np.zeros(reading.space.size, bool), list[int](), list[int]()
+    maps = read_maps(request, reading.space, reading.gaps)
+    for one, rows in zip(maps, request.rows.values(), strict=True):
+        seen |= one.nonzero
+        if not one.nonzero.any():
+            (zero if np.isfinite(one.values).all() else blank).extend(rows)
+        values = one.values[reading.voxels].astype(reading.dtype)
+        is_nonzero = one.nonzero[reading.voxels]
+        if reading.gaps.zero_missing:
+            values[(values == 0) & ~is_nonzero] = np.nan
+        is_finite = np.isfinite(values)
+        if reading.regions is not None:
+            values = _region_means(values[is_finite], reading.regions[is_finite], reading.width)
+        for row in rows:
+            nonzero += is_nonzero
+            coverage += is_finite
+            write(row, values[None])
+    return Tally(coverage, nonzero, seen, blank, zero)
+
+
+def _region_means(values: Array, regions: Array, count: int) -> Array:
+    sums, sizes = np.bincount(regions, values, count), np.bincount(regions, minlength=count)
+    return np.asarray(np.divide(sums, sizes, out=np.full(count, np.nan), where=sizes > 0))
+
+
+def _read_here(reading: Reading, requests: list[Request], machine: Machine) -> Rows:
+    count = sum(len(request.filled) for request in requests)
+    store = Store((count, reading.width), reading.dtype, machine.memory // 2)
     with progress_bar(machine.progress, count, "Reading", "images") as advance:
 
         def write(row: int, values: Array) -> None:
@@ -155,36 +181,38 @@ def _read_here(
             advance(1)
 
         tallies = in_threads(lambda item: _read(reading, item, write), requests, machine.threads)
-        tally = functools.reduce(_add, tallies)
-    return store.finish(), tally
+        tally = functools.reduce(Tally.plus, tallies)
+    return Rows(store.finish(), tally)
 
 
-def _read_group(reading: _Reading, requests: list[Request]) -> tuple[Array, _Tally]:
+def _read_group(reading: Reading, requests: list[Request]) -> tuple[Array, Tally]:
     rows: dict[int, Array] = {}
-    tally = functools.reduce(_add, (_read(reading, item, rows.__setitem__) for item in requests))
-    return np.vstack([rows[row] for item in requests for _, row in item.wanted]), tally
+    tallies = (_read(reading, request, rows.__setitem__) for request in requests)
+    tally = functools.reduce(Tally.plus, tallies)
+    return np.vstack([rows[row] for request in requests for row in request.filled]), tally
 
 
 def _read_remotely(
-    client: Any, reading: _Reading, requests: list[Request], machine: Machine
-) -> tuple[Any, _Tally, Any]:
+    client: Client, reading: Reading, requests: list[Request], machine: Machine
+) -> Rows:
     """Have workers read groups of files and keep them; Dask then regroups the values by voxel."""
     import dask.array
 
-    size = len(reading.columns) * np.dtype(reading.dtype).itemsize * len(requests[0].wanted)
+    size = reading.width * np.dtype(reading.dtype).itemsize * len(requests[0].filled)
     even = len(requests) // (2 * max(1, sum(client.nthreads().values())))
-    step = max(1, min(min(64_000_000, machine.memory // 4) // size, even))
+    step = max(1, min(min(_GROUP_BYTES, machine.memory // 4) // size, even))
     groups = [requests[start : start + step] for start in range(0, len(requests), step)]
     shared = opaque(reading)
     tasks = [delayed(_read_group, shared, group) for group in groups]
     kept = client.persist([task[part] for task in tasks for part in (0, 1)])
-    tally = functools.reduce(_add, (future.result() for future in client.compute(kept[1::2])))
-    rows = [[row for item in group for _, row in item.wanted] for group in groups]
+    blocks, tallies = kept[::2], kept[1::2]
+    tally = functools.reduce(Tally.plus, (future.result() for future in client.compute(tallies)))
+    rows = [[row for request in group for row in request.filled] for group in groups]
     values = dask.array.concatenate(
         [
-            dask.array.from_delayed(part, (len(filled), len(reading.columns)), reading.dtype)
-            for part, filled in zip(kept[::2], rows, strict=True)
+            dask.array.from_delayed(block, (len(filled), reading.width), reading.dtype)
+            for block, filled in zip(blocks, rows, strict=True)
         ]
     )
     order = np.argsort(np.concatenate(rows))
-    return (values if (np.diff(order) == 1).all() else values[order]), tally, kept
+    return Rows(values if (np.diff(order) == 1).all() else values[order], tally, kept)

@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+import pandas as pd
 
 from jaxanova._messages import InputError, unknown
 from jaxanova._typing import Array
 
 if TYPE_CHECKING:
     from jaxanova._images.spaces import Space
+
+# The columns that stand beside a response's place in one table of results or another.
+OUR_COLUMNS = frozenset(
+    {"term", "ss", "df", "ms", "F", "df_den", "p", "z", "t", "n", "gg", "hf", "error", "nonunique"}
+    | {"variance", "contrast", "estimate", "effect", "se", "lower", "upper", "estimable"}
+    | {"cluster", "size", "mass", "peak_z", "x_mm", "y_mm", "z_mm", "tfce", "p_permutation"}
+    | {"p_fwe", "p_cluster_size", "p_cluster_mass", "p_tfce", "p_fdr"}
+)
+# A label such as 0.3 finds a coordinate that was computed as 3 * 0.1.
+_SAME_NUMBER = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,22 +56,16 @@ class Layout:
         if self.names:
             return self.names
         if self.space:
-            return ("i", "j", "k") if self.space.kind == "volume" else ("vertex",)
-        return (
-            ("response",)
-            if len(self.shape) == 1
-            else tuple(f"axis_{i}" for i in range(len(self.shape)))
-        )
+            return ("i", "j", "k") if len(self.shape) == 3 else ("vertex",)
+        if len(self.shape) == 1:
+            return ("response",)
+        return tuple(f"axis_{axis}" for axis in range(len(self.shape)))
 
     @property
     def noun(self) -> str:
-        return (
-            "response"
-            if not self.space
-            else "voxel"
-            if self.space.kind == "volume"
-            else "surface point"
-        )
+        if not self.space:
+            return "response"
+        return "voxel" if self.space.kind == "volume" else "surface point"
 
     def labels(self, axis: int) -> Array | None:
         found = self.coordinates.get(self.axes[axis])
@@ -111,38 +117,82 @@ class Layout:
             raise InputError(f"The {self.noun} {index!r} lies outside the mask.")
         return int(found[0])
 
-    def _place(self, axis: int, part: Any) -> int:
+    def _place(self, axis: int, part: object) -> int:
+        """A whole number is a position if it can be one. Anything else is a label."""
         size, labels = self.shape[axis], self.labels(axis)
-        if isinstance(part, numbers.Integral):
-            if not -size <= int(part) < size:
-                raise InputError(f"The index {part} is outside responses of shape {self.shape}.")
-            return int(part) % size
-        known = [] if labels is None else labels.tolist()
-        if known.count(part) > 1:
+        is_whole = isinstance(part, numbers.Integral) and not isinstance(part, np.timedelta64)
+        if is_whole and -size <= (position := int(cast(int, part))) < size:
+            return position % size
+        found = [] if labels is None else _matches(labels, part)
+        if len(found) > 1:
             raise InputError(f"Several responses are named {part!r}. Choose one by its position.")
-        if part not in known:
-            raise unknown("response", part, known)
-        return int(known.index(part))
+        if found:
+            return found[0]
+        if is_whole:
+            raise InputError(f"The index {part} is outside responses of shape {self.shape}.")
+        raise unknown("response", part, [] if labels is None else _readable(labels))
 
-    def locate(self, columns: Any = slice(None)) -> dict[str, Array]:
-        """Give each axis's label at some of the analysed responses."""
-        places = np.unravel_index(self.positions[columns], self.shape) if self.shape else ()
-        return {
-            name: place if (labels := self.labels(axis)) is None else labels[place]
-            for axis, (name, place) in enumerate(zip(self.axes, places, strict=True))
+    def renamed(self, beside: Collection[str] = OUR_COLUMNS) -> Layout:
+        """Add "_axis" to the name of any axis or coordinate that is among the columns `beside`."""
+        names = [*self.axes, *self.coordinates]
+        new = {name: name for name in names}
+        for name in new:
+            while new[name] in beside or (new[name] != name and new[name] in names):
+                new[name] += "_axis"
+        if all(new[name] == name for name in new):
+            return self
+        coordinates = {
+            new[name]: (tuple(new.get(axis, axis) for axis in axes), values)
+            for name, (axes, values) in self.coordinates.items()
         }
+        return replace(self, names=tuple(new[axis] for axis in self.axes), coordinates=coordinates)
+
+    def locate(
+        self, columns: Any = slice(None), beside: Collection[str] = OUR_COLUMNS
+    ) -> dict[str, Array]:
+        """Give each axis's label at some analysed responses, under a name that is not `beside`."""
+        places = np.unravel_index(self.positions[columns], self.shape) if self.shape else ()
+        located = {}
+        for axis, name in enumerate(self.renamed(beside).axes):
+            labels = self.labels(axis)
+            located[name] = places[axis] if labels is None else labels[places[axis]]
+        return located
 
     def describe(self, column: int) -> str:
-        parts = tuple(values.tolist()[0] for values in self.locate([column]).values())
+        parts = tuple(_readable(values)[0] for values in self.locate([column]).values())
         return repr(parts[0] if len(parts) == 1 else parts)
 
     def millimetres(self, columns: Any) -> Array | None:
         """Give the world coordinates, (count, 3), where the space knows them."""
         if self.space and self.space.meshes:
-            points = np.vstack([mesh[0] for mesh in self.space.meshes.values()])
+            points = np.vstack([points for points, _ in self.space.meshes.values()])
             return np.asarray(points[self.positions[columns]])
         if not self.space or self.space.kind != "volume":
             return None
-        voxels = np.column_stack(list(self.locate(columns).values()))
-        scale = {1: 1000.0, 3: 0.001}.get(self.space.details["unit"], 1.0)
-        return np.asarray((voxels @ self.space.affine[:3, :3].T + self.space.affine[:3, 3]) * scale)
+        voxels = np.column_stack(np.unravel_index(self.positions[columns], self.shape))
+        affine = self.space.affine_mm
+        return np.asarray(voxels @ affine[:3, :3].T + affine[:3, 3])
+
+
+def _readable(labels: Array) -> list[object]:
+    """Give labels as Python's own values, and times as text: NumPy would give their nanoseconds."""
+    if labels.dtype.kind in "mM":
+        return list(pd.Index(labels).astype(str))
+    times = datetime.date | datetime.timedelta
+    return [str(label) if isinstance(label, times) else label for label in labels.tolist()]
+
+
+def _matches(labels: Array, wanted: object) -> list[int]:
+    """Find a label. A time may be given as text, or as NumPy's, pandas' or Python's own."""
+    if labels.dtype.kind in "mM":
+        try:
+            time = pd.Timestamp(wanted) if labels.dtype.kind == "M" else pd.Timedelta(wanted)
+        except (TypeError, ValueError):
+            return []
+        return [int(i) for i in np.flatnonzero(pd.Index(labels) == time)]
+    pairs = enumerate(zip(labels.tolist(), _readable(labels), strict=True))
+    exact = [i for i, (label, text) in pairs if wanted in (label, text)]
+    if exact or labels.dtype.kind != "f" or not isinstance(wanted, float | np.floating):
+        return exact
+    near = np.isclose(labels, labels.dtype.type(wanted), _SAME_NUMBER, 0)
+    return [int(i) for i in np.flatnonzero(near)]

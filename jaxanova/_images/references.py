@@ -5,33 +5,41 @@ from __future__ import annotations
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from jaxanova._engine.threads import in_threads
-from jaxanova._images.formats import Opened, is_image, is_image_file, open_image
-from jaxanova._images.spaces import Space
-from jaxanova._messages import InputError, listing, unknown
+from jaxanova._images.entries import Prepared
+from jaxanova._images.formats import is_image, is_image_file, open_image
+from jaxanova._images.opened import Opened
+from jaxanova._messages import InputError, Note, counted, listing, unknown
+
+if TYPE_CHECKING:
+    from jaxanova._images.atlases import Atlas
 
 
 class Reference(NamedTuple):
-    """A file or an image in memory, and which of its maps; None if it should have only one."""
+    """A file, an image in memory or an `Average`, and what is to be done to it.
 
-    source: Any
+    `selector` says which of its maps is meant; None if it should have only one.
+    """
+
+    source: object
     selector: str | None
     name: str
+    fwhm: float = 0.0
+    atlas: Atlas | None = None
 
 
-class Request(NamedTuple):
-    """The maps wanted from one file: pairs of a map's number and the row that it fills."""
+@dataclass(frozen=True, eq=False)
+class Average:
+    """The maps whose mean is one observation."""
 
-    source: Any
-    name: str
-    wanted: list[tuple[int, int]]
+    parts: tuple[Reference, ...]
 
 
-def _split(value: Any, folder: Path) -> tuple[Path, str | None]:
+def _split(value: str | os.PathLike[str], folder: Path) -> tuple[Path, str | None]:
     text, selector = os.fspath(value).strip(), None
     if match := re.fullmatch(r"""['"]?(.*?)['"]?\[([^][]*)\]['"]?""", text):
         text, selector = match[1], match[2]
@@ -42,29 +50,38 @@ def _split(value: Any, folder: Path) -> tuple[Path, str | None]:
     return next(filter(os.path.exists, paths), paths[0]), selector
 
 
-def names_image(value: Any, folder: Path) -> bool:
+def names_image(value: object, folder: Path) -> bool:
     """Tell whether a value is an image, or the path of one."""
     if isinstance(value, str | os.PathLike):
         return is_image_file(_split(value, folder)[0])
     return is_image(value)
 
 
-def refer(value: Any, folder: Path, where: str) -> Reference:
+def refer(value: object, folder: Path, where: str) -> Reference:
     """Resolve a path or an image. `where` says where it was given, such as 'row 3'."""
+    if isinstance(value, Reference):
+        return value
+    if isinstance(value, Prepared):
+        first, *others = (refer(image, folder, where) for image in value.images)
+        if others:
+            name = f"the mean of {first.name} and {len(others)} more"
+            first = Reference(Average((first, *others)), None, name)
+        return first._replace(fwhm=value.fwhm, atlas=value.atlas)
     if is_image(value):
         return Reference(value, None, f"the image of {where}")
     if not isinstance(value, str | os.PathLike):
         raise InputError(f"Expected an image or its path for {where}, not {value!r}.")
     path, selector = _split(value, folder)
     if not os.path.exists(path):
-        raise FileNotFoundError(
-            f"The image {path} ({where}) does not exist. Paths in a table file are relative to "
-            "that file."
-        )
+        advice = "Paths in a table file are relative to that file."
+        if os.path.islink(path):
+            advice = "It is a link to nothing. In a DataLad dataset, run datalad get."
+        raise FileNotFoundError(f"The image {path} ({where}) does not exist. {advice}")
     return Reference(path, selector, f"{path} ({where})")
 
 
 def select(opened: Opened, reference: Reference) -> int:
+    """Give the number of the map that a reference means."""
     selector, name = reference.selector, reference.name
     if selector is None:
         if opened.maps > 1:
@@ -74,10 +91,12 @@ def select(opened: Opened, reference: Reference) -> int:
                 f"path.{labels}"
             )
         return 0
-    if selector.isdecimal() or selector == "$":
-        if selector != "$" and int(selector) >= opened.maps:
+    if selector == "$":
+        return opened.maps - 1
+    if selector.isdecimal():
+        if int(selector) >= opened.maps:
             raise InputError(f"{name} has the maps 0 to {opened.maps - 1}, not [{selector}].")
-        return opened.maps - 1 if selector == "$" else int(selector)
+        return int(selector)
     if opened.labels.count(selector) > 1:
         raise InputError(f"{name} has several maps labelled {selector!r}. Select one by number.")
     if selector not in opened.labels:
@@ -85,37 +104,39 @@ def select(opened: Opened, reference: Reference) -> int:
     return opened.labels.index(selector)
 
 
-def survey(
-    references: Sequence[Reference], threads: int, like: Space | None = None
-) -> tuple[list[Request], Space, list[Any]]:
-    """Check every header before any data is read. Gives the requests, their space and dtypes."""
-    groups: dict[object, list[int]] = {}
-    for row, (source, *_) in enumerate(references):
-        groups.setdefault(source if isinstance(source, Path) else id(source), []).append(row)
-
-    def look(rows: list[int]) -> tuple[Request, Space, Any]:
-        source, _, name = references[rows[0]]
-        opened = open_image(source, name)
-        wanted = sorted((select(opened, references[row]), row) for row in rows)
-        return Request(source, name, wanted), opened.space, opened.dtype
-
-    requests, dtypes = list[Request](), []
-    for request, space, dtype in in_threads(look, groups.values(), threads):
-        if difference := (like := like or space).mismatch(space):
-            raise InputError(
-                f"{request.name} has {difference}, unlike "
-                f"{requests[0].name if requests else 'the responses'}. Resample to one grid."
-            )
-        requests.append(request)
-        dtypes.append(dtype)
-    assert like is not None
-    return requests, like, dtypes
-
-
-def all_maps(value: Any, folder: Path, where: str) -> Iterable[Reference]:
+def all_maps(value: object, folder: Path, where: str) -> list[Reference]:
     """List the maps of one 4-D image."""
     whole = refer(value, folder, where)
-    count = open_image(whole.source, whole.name).maps
-    if whole.selector is not None:
+    if whole.selector is not None or isinstance(whole.source, Average):
         return [whole]
+    count = open_image(whole.source, whole.name).maps
     return [whole._replace(selector=str(index)) for index in range(count)]
+
+
+def single_maps(reference: Reference) -> list[Reference]:
+    """List the maps of files or images that a reference is made from."""
+    if isinstance(reference.source, Average):
+        return [single for part in reference.source.parts for single in single_maps(part)]
+    return [reference]
+
+
+def preparation_notes(references: Sequence[Reference], what: str = "images") -> list[Note]:
+    """Record the averaging and smoothing of some images."""
+    notes = []
+    if means := [item for item in references if isinstance(item.source, Average)]:
+        count = sum(len(single_maps(mean)) for mean in means)
+        text = (
+            f"Averaged {count:,} {what} into {counted(len(means), 'mean')}, each voxel over the "
+            "images that have a value there."
+        )
+        notes.append(Note(text, advice=False))
+    widths = sorted({reference.fwhm for reference in references})
+    if widths[-1]:
+        text = (
+            f"Smoothed the {what} with a Gaussian kernel of {listing(f'{w:g}' for w in widths)} mm "
+            "FWHM, using no value from outside the mask or from a missing voxel."
+        )
+        if len(widths) > 1:
+            text += " The width differs between rows."
+        notes.append(Note(text, advice=len(widths) > 1))
+    return notes

@@ -3,26 +3,33 @@
 from __future__ import annotations
 
 import io
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 from isal import igzip
 
+from jaxanova._images.hemispheres import side_of_structure
 from jaxanova._messages import require
 from jaxanova._typing import Array
 
-# Affines of one study differ in the fifth decimal.
-_AFFINE_TOLERANCE = 2e-3
+# NIfTI's codes for what an affine's coordinates refer to.
+SCANNER, ALIGNED, TALAIRACH, MNI = 1, 2, 3, 4
+# NIfTI's codes for metres and microns. Any other unit is taken for millimetres.
+_MILLIMETRES_PER_UNIT = {1: 1000.0, 3: 0.001}
+_NIFTI_1_LONGEST_AXIS = 32_767
+STRUCTURE = "AnatomicalStructurePrimary"
 Intent = tuple[str, tuple[float, ...]]
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """`kind` is "volume", "mgh", "morph", "gifti", "cifti" or "nilearn".
+    """`kind` is "volume", "nifti_surface", "mgh", "morph", "gifti", "cifti" or "nilearn".
 
+    A "nifti_surface" keeps its file's three axes, and its vertices run with the first fastest.
     `details` is plain data that output files keep. `axis` is a CIFTI file's brain axis, and
     `meshes` holds a nilearn image's coordinates and faces by hemisphere.
     """
@@ -34,31 +41,64 @@ class Space:
     axis: Any = None
     meshes: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
 
-    def mismatch(self, other: Space) -> str:
-        """Say how another image's space differs from this one; nothing if it does not."""
-        if other.shape != self.shape:
-            return f"the shape {other.shape}, not {self.shape}"
-        if self.kind == "volume" and not np.allclose(
-            other.affine, self.affine, 0, _AFFINE_TOLERANCE
-        ):
-            gap = np.abs(other.affine - self.affine).max()
-            return f"another affine (entries differ by up to {gap:.3g})"
-        if self.kind == other.kind == "cifti" and self.axis != other.axis:
-            return "other brain models"
-        sides = [space.details.get("structure") for space in (other, self)]
-        return (
-            f"the structure {sides[0]}, not {sides[1]}"
-            if all(sides) and sides[0] != sides[1]
-            else ""
-        )
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_one_surface(self) -> bool:
+        """Whether this is a plain list of vertices, which says nothing of its parts."""
+        return self.kind in ("nifti_surface", "mgh", "morph", "gifti")
+
+    @property
+    def is_open_ended(self) -> bool:
+        """Whether its file lists vertices by number, so that the surface may have further ones."""
+        return "nodes" in self.details
+
+    @property
+    def hemisphere(self) -> str | None:
+        """The side that the files declare, or else the one that all their names give."""
+        return side_of_structure(self.details.get("structure")) or self.details.get("hemisphere")
+
+    @property
+    def millimetres_per_unit(self) -> float:
+        return _MILLIMETRES_PER_UNIT.get(self.details.get("unit", 0), 1.0)
+
+    @property
+    def affine_mm(self) -> Array:
+        return self._to_mm(self.affine)
+
+    def _to_mm(self, affine: Array) -> Array:
+        return np.asarray(np.diag([*[self.millimetres_per_unit] * 3, 1]) @ affine)
+
+    @property
+    def voxel_mm(self) -> Array:
+        """The length of a voxel along each axis."""
+        return np.asarray(np.linalg.norm(self.affine_mm[:3, :3], axis=0))
+
+    @property
+    def voxel_mm3(self) -> float:
+        return float(abs(np.linalg.det(self.affine_mm[:3, :3])))
+
+    def in_millimetres(self) -> Space:
+        """Give the same grid with a header in millimetres, for programs that assume them."""
+        if self.millimetres_per_unit == 1:
+            return self
+        qform = self._to_mm(np.array(self.details["qform"])).tolist()
+        details = {**self.details, "unit": "mm", "qform": qform}
+        return replace(self, affine=self.affine_mm, details=details)
 
     def image(self, values: Array, intent: Intent = ("none", ()), name: str = "") -> Any:
         """Wrap values of this shape, perhaps with a last axis of several maps."""
-        if self.kind == "volume":
+        if self._is_nifti:
             return self._nifti(values, intent)
         maps = values.reshape(self.shape[0], -1).astype(np.float32)
         if self.kind == "gifti":
-            return _gifti(maps, intent, name, self.details.get("structure"))
+            image = _gifti(maps, intent, name, self.details.get("structure"))
+            if self.details.get("nodes") == "some":  # Viewers take fewer values than vertices so.
+                nodes = np.arange(len(maps), dtype=np.int32)
+                image.darrays.insert(0, nib.gifti.GiftiDataArray(nodes, "node index"))
+            return image
         if self.kind == "cifti":
             names = nib.cifti2.ScalarAxis([name or str(i) for i in range(maps.shape[1])])
             image = nib.Cifti2Image(maps.T, (names, self.axis))
@@ -71,12 +111,16 @@ class Space:
             return surface.SurfaceImage(meshes, self._by_side(values))
         return nib.MGHImage(maps.reshape(len(maps), 1, 1, *values.shape[1:]), self.affine)
 
+    @property
+    def _is_nifti(self) -> bool:
+        return self.kind in ("volume", "nifti_surface")
+
     def _by_side(self, values: Array) -> dict[str, Array]:
         cuts = np.cumsum([len(points) for points, _ in self.meshes.values()])[:-1]
         return dict(zip(self.meshes, np.split(values, cuts), strict=True))
 
     def _nifti(self, values: Array, intent: Intent) -> Any:
-        second = self.details.get("nifti2") or max(values.shape) > 32_767
+        second = self.details.get("nifti2") or max(values.shape) > _NIFTI_1_LONGEST_AXIS
         image = (nib.Nifti2Image if second else nib.Nifti1Image)(
             values, self.affine, dtype=values.dtype
         )
@@ -99,7 +143,7 @@ class Space:
             file = io.BytesIO()
             nib.freesurfer.write_morph_data(file, values, self.details["faces"])
             return {f"{stem}.curv": file.getvalue()}
-        suffix = self.details.get("suffix", ".nii.gz" if self.kind == "volume" else ".mgh")
+        suffix = self.details.get("suffix", ".nii.gz" if self._is_nifti else ".mgh")
         content = self.image(values, intent, stem).to_bytes()
         packed = suffix.endswith((".gz", ".mgz"))
         return {stem + suffix: igzip.compress(content, 1, mtime=0) if packed else content}
@@ -130,11 +174,19 @@ class Space:
         return cls(record["kind"], shape, arrays["affine"], record["details"], axis, meshes)
 
 
+def volume_space(
+    shape: tuple[int, ...], affine: Array, details: Mapping[str, object], kind: str = "volume"
+) -> Space:
+    """Describe a grid. What `details` does not give is as for a format without NIfTI's fields."""
+    usual = {"sform_code": ALIGNED, "qform_code": 0, "qform": affine.tolist(), "unit": "mm"}
+    return Space(kind, shape, affine, {**usual, **details})
+
+
 def _gifti(maps: Array, intent: Intent, name: str, structure: str | None) -> Any:
     meta = {"Name": name} | {f"intent_p{i}": f"{p:g}" for i, p in enumerate(intent[1], 1)}
     arrays = [
         nib.gifti.GiftiDataArray(np.ascontiguousarray(column, np.float32), intent[0], meta=meta)
         for column in maps.T
     ]
-    about = nib.gifti.GiftiMetaData({"AnatomicalStructurePrimary": structure} if structure else {})
+    about = nib.gifti.GiftiMetaData({STRUCTURE: structure} if structure else {})
     return nib.GiftiImage(darrays=arrays, meta=about)

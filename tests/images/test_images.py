@@ -249,11 +249,11 @@ def test_weight_and_covariate_images(study):
 
 
 def test_images_beyond_the_budget_are_read_once(tmp_path, monkeypatch):
-    from jaxanova._images import formats
+    from jaxanova._images import opened as reader
 
     values = np.random.default_rng(0).normal(size=(40, 20, 20, 20)).astype("f4")
-    files, opened, real = write_images(tmp_path, values), [], formats.igzip.open
-    monkeypatch.setattr(formats.igzip, "open", lambda path: opened.append(path) or real(path))
+    files, opened, real = write_images(tmp_path, values), [], reader.igzip.open
+    monkeypatch.setattr(reader.igzip, "open", lambda path: opened.append(path) or real(path))
     fit = ja.anova("~ a", TABLE, [tmp_path / name for name in files], memory="1MB")
     assert isinstance(fit._observations.blocks.read(0), np.memmap)
     close(fit["a"].F, ja.anova("~ a", TABLE, values)["a"].F)

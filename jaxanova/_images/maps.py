@@ -1,0 +1,90 @@
+"""The maps of one request, each on the study's grid, and averaged and smoothed as was asked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxanova._images.formats import open_image
+from jaxanova._images.grids import conform
+from jaxanova._images.references import Average, Reference, select
+from jaxanova._images.smoothing import smoothed
+from jaxanova._images.spaces import Space
+from jaxanova._images.survey import Request
+from jaxanova._typing import Array
+
+
+class Gaps(NamedTuple):
+    """What is no value: whatever is not finite or outside `mask`, and zeros if `zero_missing`."""
+
+    mask: Array | None
+    zero_missing: bool
+
+    def present(self, flat: Array) -> Array:
+        present = np.isfinite(flat)
+        if self.zero_missing:
+            present &= flat != 0
+        return np.asarray(present if self.mask is None else present & self.mask)
+
+
+class Map(NamedTuple):
+    """One observation, flat with the first axis fastest.
+
+    `nonzero` marks where its files have finite values other than 0. If zeros are analysed as
+    values, averaging and smoothing would otherwise hide them from the warning that they deserve.
+    """
+
+    values: Array
+    nonzero: Array
+
+
+def read_maps(request: Request, space: Space, gaps: Gaps) -> Iterator[Map]:
+    """Yield the maps of a request, in its order."""
+    for one in _unsmoothed(request, space, gaps.zero_missing):
+        if request.fwhm:
+            # Transposed, the flat order of files is NumPy's own.
+            volume = one.values.reshape(space.shape[::-1])
+            present = gaps.present(one.values).reshape(volume.shape)
+            blurred = smoothed(volume, present, space.voxel_mm[::-1], request.fwhm)
+            yield Map(blurred.ravel(), one.nonzero)
+        else:
+            yield one
+
+
+def _unsmoothed(request: Request, space: Space, zero_missing: bool) -> Iterator[Map]:
+    if isinstance(request.source, Average):
+        yield _mean_map(request.source, space, zero_missing)
+        return
+    opened = open_image(request.source, request.name)
+    for flat in opened.read(list(request.rows)):
+        yield _plain_map(conform(flat, opened.space, space))
+
+
+def _plain_map(values: Array) -> Map:
+    return Map(values, np.isfinite(values) & (values != 0))
+
+
+def _parts(references: Iterable[Reference], space: Space, zero_missing: bool) -> Iterator[Map]:
+    for reference in references:
+        if isinstance(reference.source, Average):
+            yield _mean_map(reference.source, space, zero_missing)
+        else:
+            opened = open_image(reference.source, reference.name)
+            (flat,) = opened.read([select(opened, reference)])
+            yield _plain_map(conform(flat, opened.space, space))
+
+
+def _mean_map(average: Average, space: Space, zero_missing: bool) -> Map:
+    """Average, at each voxel, the maps that have a value. Where none has, the gap stays."""
+    total, count = np.zeros(space.size), np.zeros(space.size, np.int32)
+    finite, zero_entered = np.zeros(space.size, bool), np.zeros(space.size, bool)
+    for part in _parts(average.parts, space, zero_missing):
+        present = Gaps(None, zero_missing).present(part.values)
+        np.add(total, part.values, out=total, where=present)
+        count += present
+        finite |= np.isfinite(part.values)
+        zero_entered |= present & ~part.nonzero
+    mean = np.where(finite, total / np.maximum(count, 1), np.nan)
+    return Map(mean, (count > 0) & ~zero_entered)
