@@ -47,7 +47,9 @@ class Blocks:
 
     def __iter__(self) -> Iterator[Any]:
         """Yield the blocks in this process, reading the next while one is in use."""
-        return in_threads(self.read, range(len(self.parts)), 1, ahead=len(self.parts) > 1)
+        # A task that waits for Dask frees its worker's slot only if it waits in its own thread.
+        read_ahead = len(self.parts) > 1 and not (self.remote and inside_task())
+        return in_threads(self.read, range(len(self.parts)), 1, ahead=int(read_ahead))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +60,23 @@ class _Held:
         return self.array
 
 
-def active_client() -> Any:
+def inside_task() -> bool:
+    """Tell whether this thread is running a task on a Dask worker."""
     if "distributed" not in sys.modules:
+        return False
+    try:
+        sys.modules["distributed"].get_worker()
+    except ValueError:
+        return False
+    return True
+
+
+def active_client() -> Any:
+    """Give the Dask client to hand work to, or None.
+
+    A task does its own work: waiting for further tasks would hang once all workers wait.
+    """
+    if "distributed" not in sys.modules or inside_task():
         return None
     try:
         client = sys.modules["distributed"].default_client()

@@ -59,8 +59,13 @@ class Machine:
         return tuple(found[i] for i in self.ordinals) or tuple(found)
 
     @property
+    def kind(self) -> str:
+        """The platform's name. One that was named is not looked up: only workers may have it."""
+        return self.platform or str(self.devices[0].platform)
+
+    @property
     def dtype(self) -> np.dtype[Any]:
-        if self.devices[0].platform != "tpu":
+        if self.kind != "tpu":
             return np.dtype(self.precision or "float64")
         if self.precision == "float64":
             raise InputError("A TPU has no float64. Leave dtype out, or pass device='cpu'.")
@@ -78,7 +83,7 @@ class Machine:
 
     def in_float64(self) -> Machine:
         """Give the nearest machine that has float64."""
-        if self.devices[0].platform == "tpu":
+        if self.kind == "tpu":
             return replace(self, platform="cpu", ordinals=(0,), precision="float64")
         return replace(self, precision="float64")
 

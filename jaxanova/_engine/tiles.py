@@ -17,7 +17,7 @@ from jaxanova._engine.machine import Machine
 from jaxanova._engine.threads import Advance, ignore, in_threads
 from jaxanova._typing import Array
 
-Kernel = Callable[..., dict[str, jax.Array]]
+Kernel = Callable[..., Any]
 
 
 @functools.cache
@@ -27,7 +27,7 @@ def tile_program(kernel: Kernel, chunk: int | None) -> Any:
     On a CPU the tile is walked in chunks that fit the cache, and padding is skipped.
     """
 
-    def program(shared: Any, count: jax.Array, *tiles: jax.Array) -> dict[str, jax.Array]:
+    def program(shared: Any, count: jax.Array, *tiles: jax.Array) -> Any:
         mapped: Any = functools.partial(kernel, shared)
         if chunk is None:
             return kernel(shared, *tiles)
@@ -39,19 +39,20 @@ def tile_program(kernel: Kernel, chunk: int | None) -> Any:
 
         def step(index: jax.Array, state: Any) -> Any:
             out, columns = state
-            out = {
-                name: jax.lax.dynamic_update_slice_in_dim(out[name], part, index * chunk, -1)
-                for name, part in mapped(*columns).items()
-            }
+
+            def paste(whole: jax.Array, part: jax.Array) -> jax.Array:
+                return jax.lax.dynamic_update_slice_in_dim(whole, part, index * chunk, -1)
+
             # Cutting a step ahead keeps the slice out of the kernel's loops, which then vectorise.
-            return out, cut((index + 1) * chunk)
+            return jax.tree.map(paste, out, mapped(*columns)), cut((index + 1) * chunk)
 
         parts = [jax.ShapeDtypeStruct((*tile.shape[:-1], chunk), tile.dtype) for tile in tiles]
-        empty = {
-            name: jnp.zeros((*part.shape[:-1], tiles[0].shape[-1]), part.dtype)
-            for name, part in jax.eval_shape(mapped, *parts).items()
-        }
-        return dict(jax.lax.fori_loop(0, (count + chunk - 1) // chunk, step, (empty, cut(0)))[0])
+        empty = jax.tree.map(
+            lambda part: jnp.zeros((*part.shape[:-1], tiles[0].shape[-1]), part.dtype),
+            jax.eval_shape(mapped, *parts),
+        )
+        out, _ = jax.lax.fori_loop(0, (count + chunk - 1) // chunk, step, (empty, cut(0)))
+        return out
 
     return jax.jit(program)
 
@@ -87,6 +88,7 @@ def device_memory(devices: Sequence[Any]) -> int | None:
 
 
 def out_of_memory(error: Exception) -> bool:
+    """Go by the text: jaxlib raises its own error on a first call, and ValueError on later ones."""
     return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
@@ -115,9 +117,11 @@ def map_responses(
     *arrays: Any,
     work: int = 0,
     advance: Advance = ignore,
-) -> dict[str, Array]:
-    """Run `kernel(shared, *columns)` over the last axis of the arrays; floats return as float64.
+) -> Any:
+    """Run `kernel(shared, *columns)` over the last axis of the arrays.
 
+    The kernel returns a named tuple, or any pytree, of arrays with the responses last. The result
+    is the same record in NumPy, with floats as float64.
     `work` counts the elements that one response needs at a time, if more than its input.
     """
     run = _Run(machine, kernel, shared, arrays, work)
@@ -127,7 +131,7 @@ def map_responses(
     advance(run.fill(spans[0]))
     for done in in_threads(run.fill, spans[1:], machine.threads):
         advance(done)
-    return run.out
+    return jax.tree.unflatten(run.structure, run.out)
 
 
 class _Run:
@@ -141,7 +145,8 @@ class _Run:
         self.program = tile_program(kernel, self.chunk)
         with jax.enable_x64(self.dtype == np.float64):
             self.shared = put(shared, self.dtype, placement(self.devices))
-        self.out: dict[str, Array] = {}
+        self.out: list[Array] = []
+        self.structure: Any = None
         self.local = threading.local()
 
     def fill(self, span: tuple[int, int]) -> int:
@@ -152,7 +157,7 @@ class _Run:
             try:
                 self._tile(start, end, width)
                 start = end
-            except jax.errors.JaxRuntimeError as error:
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
                 if not out_of_memory(error) or width == grain:
                     raise
                 self.width = min(self.width, width // grain // 2 * grain)
@@ -161,12 +166,17 @@ class _Run:
     def _tile(self, start: int, stop: int, width: int) -> None:
         with jax.enable_x64(self.dtype == np.float64):
             tiles = [self._stage(i, start, stop, width) for i in range(len(self.arrays))]
-            for name, tile in self.program(self.shared, np.int32(stop - start), *tiles).items():
-                values = np.asarray(tile)
-                if name not in self.out:
-                    dtype = np.float64 if values.dtype.kind == "f" else values.dtype
-                    self.out[name] = np.empty((*values.shape[:-1], self.total), dtype)
-                self.out[name][..., start:stop] = values[..., : stop - start]
+            found = self.program(self.shared, np.int32(stop - start), *tiles)
+            leaves, self.structure = jax.tree.flatten(found)
+            results = [np.asarray(leaf) for leaf in leaves]
+        if not self.out:
+            self.out = [self._allocate(values) for values in results]
+        for whole, values in zip(self.out, results, strict=True):
+            whole[..., start:stop] = values[..., : stop - start]
+
+    def _allocate(self, values: Array) -> Array:
+        dtype = np.float64 if values.dtype.kind == "f" else values.dtype
+        return np.empty((*values.shape[:-1], self.total), dtype)
 
     def _stage(self, index: int, start: int, stop: int, width: int) -> Any:
         """Put a tile, padded to the one width that is compiled, where the kernel will run."""

@@ -22,7 +22,7 @@ class Checkpoint:
     """Holds named arrays. Without a path, it holds them in memory only."""
 
     def __init__(self, path: str | os.PathLike[str] | None, options: dict[str, Any]) -> None:
-        self.path = None if path is None else Path(path)
+        self.path = None if path is None else Path(path).expanduser()
         self.arrays: dict[str, Array] = {}
         self._options, self._saved = json.loads(json.dumps(options)), -np.inf
         if self.path is None:

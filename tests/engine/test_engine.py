@@ -152,14 +152,15 @@ def test_other_responses_and_designs_compile_nothing():
     assert not traces
 
 
-def test_running_out_of_device_memory_halves_the_tile(monkeypatch):
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_device_memory_halves_the_tile(error, monkeypatch):
     real, widths = tiles.tile_program, []
 
     def scarce(kernel, chunk):
         def program(shared, count, tile):
             widths.append(tile.shape[-1])
             if widths[-1] > 1500:
-                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+                raise error("RESOURCE_EXHAUSTED: Out of memory")
             return real(kernel, chunk)(shared, count, tile)
 
         return program

@@ -16,6 +16,15 @@ import jaxanova as ja
 
 TABLE, Y = two_way(responses=600)
 OPTIONS = {"n_permutations": 300, "cluster_threshold": 0.05, "tfce": True}
+CLUSTER = {
+    "threads_per_worker": 1,
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "dashboard_address": None,
+    "worker_dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    "silence_logs": 50,
+}
 
 
 def same_null(left, right):
@@ -80,6 +89,29 @@ def test_a_foreign_checkpoint_is_refused(tmp_path):
     assert path.read_text() == "my thesis"
 
 
+def test_a_checkpoint_may_lie_in_the_home_folder(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    ja.anova("~ b + age", TABLE, Y).permute("b", n_permutations=20, checkpoint="~/run.npz")
+    assert (tmp_path / "run.npz").exists()
+
+
+def test_a_task_does_its_own_work():
+    """The one worker is busy with the task, so any task that it waited for would never start."""
+
+    def analyse(responses):
+        given = da.from_array(Y, (40, 300)) if responses == "dask" else Y
+        return ja.anova("~ b + age", TABLE, given).permute("b", n_permutations=20)["b"].p
+
+    expected = analyse("numpy")
+    with (
+        LocalCluster(n_workers=1, processes=False, **CLUSTER) as cluster,
+        Client(cluster) as client,
+    ):
+        for responses in ("numpy", "dask"):
+            assert np.array_equal(client.submit(analyse, responses).result(timeout=100), expected)
+
+
 def dying(block, marker, block_id=None):
     """Pass a block through, but kill the first worker that gets to one in the middle."""
     if block_id[1] == 2 and not os.path.exists(marker):
@@ -99,15 +131,8 @@ def test_a_cluster_gives_the_local_results(study, tmp_path, command, monkeypatch
     null, image_null = local.permute("b", **OPTIONS)["b"], images.permute(**OPTIONS)["a"]
     close(ja.anova("~ a * b", TABLE, da.from_array(grid, (7, 8, 30)))["b"].F, local["b"].F, 1e-12)
 
-    settings = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(
-        **settings, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, silence_logs=50
-    ) as cluster:
+    # Only the workers have a second device, as when a login node has no GPU.
+    with LocalCluster(n_workers=2, env={"JAX_NUM_CPU_DEVICES": "2"}, **CLUSTER) as cluster:
         with Client(cluster) as client:
             with monkeypatch.context() as here:
                 here.setattr("jaxanova._engine.tiles.tile_program", None)
@@ -121,7 +146,7 @@ def test_a_cluster_gives_the_local_results(study, tmp_path, command, monkeypatch
                 array = da.from_array(grid, (40, 5, 30)).map_blocks(
                     dying, str(tmp_path / "died"), meta=grid[:0]
                 )
-                fit = ja.anova("~ a * b", TABLE, array.rechunk((13, 5, 17)))
+                fit = ja.anova("~ a * b", TABLE, array.rechunk((13, 5, 17)), device="cpu:1")
                 close(fit["a:b"].F, local["a:b"].F, 1e-12)
                 assert (tmp_path / "died").exists()
 
