@@ -35,8 +35,10 @@ def _by_default(layout: Layout) -> Neighbourhood:
     space = layout.space
     if space and space.meshes:
         return on_meshes(layout, read_meshes(space.meshes))
-    if space and space.kind == "cifti" and not space.axis.nvertices:
-        return on_meshes(layout, [])
+    if space and space.kind == "cifti":
+        dense_surface = hasattr(space.axis, "surface_mask") and space.axis.surface_mask.any()
+        if not dense_surface:
+            return on_meshes(layout, [])
     if space and space.kind != "volume":
         raise InputError("Clusters and TFCE on a surface need its mesh: pass neighbours=mesh.")
     if len(layout.shape) == 3:

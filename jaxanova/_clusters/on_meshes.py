@@ -97,35 +97,38 @@ def _assign(surfaces: list[_Surface], meshes: list[Mesh]) -> tuple[list[Mesh], l
     return meshes, notes
 
 
+def _joined(meshes: list[Mesh]) -> Mesh:
+    """Make one mesh of several, numbering the vertices of each after those of the one before."""
+    starts = np.cumsum([0, *(mesh.vertices for mesh in meshes[:-1])])
+    faces = np.vstack([mesh.faces + start for mesh, start in zip(meshes, starts, strict=True)])
+    known = [mesh.points for mesh in meshes if mesh.points is not None]
+    return Mesh(np.vstack(known) if len(known) == len(meshes) else None, faces, "The mesh")
+
+
 def _in_a_row(layout: Layout, meshes: list[Mesh], notes: list[Note]) -> Neighbourhood:
     """Join data that hold the vertices of one mesh after those of another."""
     shape, space, size = layout.shape, layout.space, math.prod(layout.shape)
-    *starts, count = np.cumsum([0, *(mesh.vertices for mesh in meshes)]).tolist()
-    faces = np.vstack([mesh.faces + start for mesh, start in zip(meshes, starts, strict=True)])
-    known = [mesh.points for mesh in meshes if mesh.points is not None]
-    points = np.vstack(known) if len(known) == len(meshes) else None
-    described = "neighbours on the mesh"
+    mesh = _joined(meshes)
+    edges = mesh_edges(mesh.faces)
+    near = Neighbourhood(edges, "neighbours on the mesh", on_mesh=True, notes=tuple(notes))
+    if space and space.is_open_ended and mesh.vertices > size:
+        return near._replace(
+            edges=edges[:, (edges < size).all(axis=0)],
+            points=None if mesh.points is None else mesh.points[:size],
+            faces=mesh.faces[(mesh.faces < size).all(axis=1)],
+        )
     folded = space is not None and (space.kind == "nifti_surface" or 1 in shape)
-    if space and space.is_open_ended and count > size:
-        faces = faces[(faces < size).all(axis=1)]
-        edges = np.hstack([mesh_edges(m.faces) + at for m, at in zip(meshes, starts, strict=True)])
-        edges, points = (
-            edges[:, (edges < size).all(axis=0)],
-            None if points is None else points[:size],
-        )
-    elif count == size and (folded or count in shape):
-        position = np.arange(size).reshape(shape).ravel("F")  # Of each vertex, in C order.
-        faces, points = position[faces], None if points is None else points[np.argsort(position)]
-        edges = mesh_edges(faces)
-    elif shape.count(count) == 1:
-        edges = along_axis(mesh_edges(faces), shape, shape.index(count))
-        return Neighbourhood(edges, described, True, notes=tuple(notes))
-    else:
+    if mesh.vertices == size and (folded or size in shape):
+        # In a file the first axis runs fastest, and among our positions the last.
+        position = np.arange(size).reshape(shape).ravel("F")
+        points = None if mesh.points is None else mesh.points[np.argsort(position)]
+        return near._replace(edges=position[edges], points=points, faces=position[mesh.faces])
+    if shape.count(mesh.vertices) != 1:
         raise InputError(
-            f"The mesh has {count:,} vertices (numbered from 0), but the responses have the "
-            f"shape {shape}. Give one mesh for each hemisphere in the data, left first."
+            f"The mesh has {mesh.vertices:,} vertices (numbered from 0), but the responses have "
+            f"the shape {shape}. Give one mesh for each hemisphere in the data, left first."
         )
-    return Neighbourhood(edges, described, True, points, faces, tuple(notes))
+    return near._replace(edges=along_axis(edges, shape, shape.index(mesh.vertices)))
 
 
 def _on_cifti(space: Space, meshes: list[Mesh]) -> Neighbourhood:

@@ -77,7 +77,7 @@ def read_atlas(image: object, labels: Labels | None = None) -> Atlas:
     numbers[np.isin(numbers, outside)] = 0
     used = sorted(set(used) - set(outside))
     if not used:
-        raise InputError(f"{stencil.name} has no region but the background.")
+        raise InputError(f"There is no region but the background in {stencil.name}.")
     name = files[0].name if path_of(image) else "given"
     notes = []
     if names and (unnamed := [number for number in used if not names.get(number)]):
@@ -92,8 +92,8 @@ def _whole_numbers(stencil: Stencil) -> Array:
     gaps = np.abs(np.nan_to_num(stencil.values, posinf=0.5, neginf=0.5) - np.nan_to_num(rounded))
     if gaps.max() > _WHOLE:
         raise InputError(
-            f"{stencil.name} has values such as {stencil.values[gaps.argmax()]:.4g}, but an atlas "
-            "has a whole number for each region. If it holds probabilities, use its "
+            f"An atlas has a whole number for each region, but {stencil.name} has values such as "
+            f"{stencil.values[gaps.argmax()]:.4g}. If it holds probabilities, use its "
             "maximum-probability version; if it was resampled, do so by nearest neighbour."
         )
     return np.asarray(rounded, np.int64)

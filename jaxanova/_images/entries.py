@@ -22,12 +22,19 @@ class Prepared:
     atlas: Atlas | None = None
 
     def __repr__(self) -> str:
-        text = ", ".join(path_of(image) or "an image" for image in self.images)
+        text = ", ".join(map(_text, self.images))
         if len(self.images) > 1:
             text = f"mean({text})"
         if self.fwhm:
             text = f"smooth({text}, {self.fwhm:g})"
         return f"regions({text})" if self.atlas else text
+
+
+def _text(image: object) -> str:
+    if isinstance(image, Prepared):
+        return repr(image)
+    selector = getattr(image, "selector", None)
+    return (path_of(image) or "an image") + ("" if selector is None else f"[{selector}]")
 
 
 def path_of(entry: object) -> str | None:

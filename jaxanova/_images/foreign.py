@@ -23,6 +23,7 @@ _FORMATS = (
     Format("a DICOM file", "Convert it to NIfTI with dcm2niix", "dcm|dicom|ima", rb".{128}DICM"),
     Format("an NRRD image", _BY_ITK, "nrrd|nhdr", rb"NRRD000"),
     Format("a MetaImage file", _BY_ITK, "mha|mhd", rb"ObjectType *= *Image"),
+    Format("an ECAT image", "Convert it to NIfTI with dcm2niix", "ecat", rb"MATRIX7"),
     Format("a GIPL image", _BY_ITK, "gipl"),
     Format("a TIFF image", _BY_ITK, "tiff?", rb"II\*\x00|MM\x00\*"),
     Format(

@@ -57,16 +57,26 @@ def open_image(source: object, name: str) -> Opened:
     except InputError:
         raise
     except Exception as error:  # nibabel reports a bad header with many kinds of exception.
-        if isinstance(source, Path) and (reason := diagnose(source, name)):
-            raise reason from None
-        if isinstance(error, FileNotFoundError):
-            raise FileNotFoundError(f"{name} is incomplete: {error}") from None
-        raise damaged(name, error) from None
+        raise _explained(error, source, name) from None
     path = source if isinstance(source, Path) else getattr(source, "get_filename", str)()
     if path and opened.space.is_one_surface and (side := side_of_file(path)):
         details = {**opened.space.details, "hemisphere": side}
         return opened._replace(space=dataclasses.replace(opened.space, details=details))
     return opened
+
+
+def _explained(error: Exception, source: object, name: str) -> Exception:
+    """Call a file damaged only if it is named as a format that we read, and is no other."""
+    if isinstance(source, Path) and (reason := diagnose(source, name)):
+        return reason
+    if isinstance(error, FileNotFoundError):
+        return FileNotFoundError(f"{name} is incomplete: {error}")
+    if isinstance(source, Path) and not _SUFFIX.search(source.name):
+        return InputError(
+            f"Cannot read {name} as NIfTI, Analyze, AFNI, MINC, GIFTI, CIFTI or one of "
+            f"FreeSurfer's formats ({error}). If it is an image, convert it to one of those."
+        )
+    return damaged(name, error)
 
 
 def _open_file(path: Path, name: str) -> Opened:

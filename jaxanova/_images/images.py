@@ -117,6 +117,9 @@ def read_voxels(study: Study, machine: Machine, zero_missing: bool, complete: bo
         inside = gaps.present(one.values)
     voxels = np.arange(space.size) if inside is None else np.flatnonzero(inside)
     rows = read_rows(Reading(space, voxels, study.headers.dtype, gaps), study.headers, machine)
+    if zero_missing:  # What may be a scaled 0 in every image is a hole in all of them.
+        coverage = np.where(rows.tally.seen[voxels], rows.tally.coverage, 0)
+        rows = rows._replace(tally=rows.tally._replace(coverage=coverage))
     places = np.unravel_index(voxels, space.shape, "F")
     return Stack(rows, np.asarray(np.ravel_multi_index(places, space.shape)))
 
@@ -149,7 +152,7 @@ def _read(reading: Reading, request: Request, write: Callable[[int, Array], None
     seen, blank, zero = np.zeros(reading.space.size, bool), list[int](), list[int]()
     maps = read_maps(request, reading.space, reading.gaps)
     for one, rows in zip(maps, request.rows.values(), strict=True):
-        seen |= one.nonzero
+        seen |= one.certain
         if not one.nonzero.any():
             (zero if np.isfinite(one.values).all() else blank).extend(rows)
         values = one.values[reading.voxels].astype(reading.dtype)

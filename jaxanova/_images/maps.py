@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxanova._images.formats import open_image
 from jaxanova._images.grids import conform
+from jaxanova._images.opened import Opened
 from jaxanova._images.references import Average, Reference, select
 from jaxanova._images.smoothing import smoothed
 from jaxanova._images.spaces import Space
@@ -34,10 +35,12 @@ class Map(NamedTuple):
 
     `nonzero` marks where its files have finite values other than 0. If zeros are analysed as
     values, averaging and smoothing would otherwise hide them from the warning that they deserve.
+    `certain` leaves out of those the values that may be a scaled 0.
     """
 
     values: Array
     nonzero: Array
+    certain: Array
 
 
 def read_maps(request: Request, space: Space, gaps: Gaps) -> Iterator[Map]:
@@ -48,7 +51,7 @@ def read_maps(request: Request, space: Space, gaps: Gaps) -> Iterator[Map]:
             volume = one.values.reshape(space.shape[::-1])
             present = gaps.present(one.values).reshape(volume.shape)
             blurred = smoothed(volume, present, space.voxel_mm[::-1], request.fwhm)
-            yield Map(blurred.ravel(), one.nonzero)
+            yield one._replace(values=blurred.ravel())
         else:
             yield one
 
@@ -59,11 +62,14 @@ def _unsmoothed(request: Request, space: Space, zero_missing: bool) -> Iterator[
         return
     opened = open_image(request.source, request.name)
     for flat in opened.read(list(request.rows)):
-        yield _plain_map(conform(flat, opened.space, space))
+        yield _plain_map(flat, opened, space)
 
 
-def _plain_map(values: Array) -> Map:
-    return Map(values, np.isfinite(values) & (values != 0))
+def _plain_map(flat: Array, opened: Opened, space: Space) -> Map:
+    values = conform(flat, opened.space, space)
+    nonzero = np.isfinite(values) & (values != 0)
+    certain = nonzero if opened.faint is None else nonzero & (values != opened.faint)
+    return Map(values, nonzero, certain)
 
 
 def _parts(references: Iterable[Reference], space: Space, zero_missing: bool) -> Iterator[Map]:
@@ -73,18 +79,19 @@ def _parts(references: Iterable[Reference], space: Space, zero_missing: bool) ->
         else:
             opened = open_image(reference.source, reference.name)
             (flat,) = opened.read([select(opened, reference)])
-            yield _plain_map(conform(flat, opened.space, space))
+            yield _plain_map(flat, opened, space)
 
 
 def _mean_map(average: Average, space: Space, zero_missing: bool) -> Map:
     """Average, at each voxel, the maps that have a value. Where none has, the gap stays."""
     total, count = np.zeros(space.size), np.zeros(space.size, np.int32)
-    finite, zero_entered = np.zeros(space.size, bool), np.zeros(space.size, bool)
+    finite, certain, zero_entered = np.zeros((3, space.size), bool)
     for part in _parts(average.parts, space, zero_missing):
         present = Gaps(None, zero_missing).present(part.values)
         np.add(total, part.values, out=total, where=present)
         count += present
         finite |= np.isfinite(part.values)
+        certain |= part.certain
         zero_entered |= present & ~part.nonzero
     mean = np.where(finite, total / np.maximum(count, 1), np.nan)
-    return Map(mean, (count > 0) & ~zero_entered)
+    return Map(mean, (count > 0) & ~zero_entered, certain)

@@ -54,7 +54,7 @@ class Placed(NamedTuple):
 
 def _hardly_overlaps(name: str, overlap: float) -> InputError:
     return InputError(
-        f"{name} has another affine or grid than the images, and hardly overlaps their data "
+        f"With another affine or grid than the images, {name} hardly overlaps their data "
         f"({overlap:.0%}), so it seems to be in another space. Register it to them, or use one "
         "made for their template."
     )
@@ -65,13 +65,16 @@ def read_stencil(image: object, where: str) -> tuple[Stencil, dict[int, str]]:
     reference = refer(image, Path.cwd(), where)
     if reference.fwhm or reference.atlas or isinstance(reference.source, Average):
         raise InputError(f"Give {where} as a plain image or its path, not as {image!r}.")
-    opened = open_image(reference.source, reference.name)
+    name = reference.name if isinstance(reference.source, Path) else f"{where} given"
+    opened = open_image(reference.source, name)
     (flat,) = opened.read([index := select(opened, reference)])
     values = np.where(np.isnan(flat), 0, flat.astype(np.float64))
+    if opened.faint is not None:
+        values[values == opened.faint] = 0
     if not values.any():
-        raise InputError(f"{reference.name} is empty: it has no non-zero value.")
+        raise InputError(f"There is no non-zero value in {name}: it is empty.")
     names = dict(opened.tables[index]) if opened.tables else {}
-    return Stencil(reference.name, opened.space, values), names
+    return Stencil(name, opened.space, values), names
 
 
 def place(stencil: Stencil, target: Space) -> Placed:
@@ -89,7 +92,7 @@ def place(stencil: Stencil, target: Space) -> Placed:
             note = Note(f"Matched {name} to the images by vertex and voxel.", advice=False)
             return Placed(name, matched, [note])
     raise InputError(
-        f"{name} has {difference}, unlike the images. Only volumes are resampled: give one made "
+        f"Unlike the images, {name} has {difference}. Only volumes are resampled: give one made "
         "for the images' own surface or grid."
     )
 
@@ -97,14 +100,20 @@ def place(stencil: Stencil, target: Space) -> Placed:
 def _side_notes(stencil: Stencil, target: Space) -> list[Note]:
     own, theirs = stencil.space.hemisphere, target.hemisphere
     if own and theirs and own != theirs:
-        return [Note(f"{stencil.name} is named for the {own} hemisphere, the images the {theirs}.")]
+        return [Note(f"The images are of the {theirs} hemisphere, {stencil.name} of the {own}.")]
     return []
 
 
 def _resampled(stencil: Stencil, target: Space, difference: str) -> Placed:
     name, own, values = stencil
     if not (own.voxel_mm3 > 0 and target.voxel_mm3 > 0):
-        raise InputError(f"{name} has {difference}, and a header gives its voxels no size.")
+        raise InputError(f"Cannot resample {name}: a header gives its voxels no size.")
+    unplaced = _has_no_origin(own) and not _near_origin(target)
+    if unplaced and own.shape == target.shape:
+        raise InputError(
+            f"Though of the images' shape, {name} has another affine, with no origin, as if it had "
+            "been saved without its header. Save it with the images' affine."
+        )
     resampled = grids.nearest_neighbour(values, own, target)
     if not resampled.any():
         raise _hardly_overlaps(name, 0)
@@ -112,11 +121,22 @@ def _resampled(stencil: Stencil, target: Space, difference: str) -> Placed:
     voxels = np.count_nonzero(values) * abs(np.linalg.det(to_mm)) / target.voxel_mm3
     text = f"Resampled {name} to the images' grid by nearest neighbour: it has {difference}."
     doubt = ""
-    if grids.is_guessed(own) or grids.is_guessed(target):
+    if unplaced:
+        doubt = " Its affine has no origin, as if its header had been lost: check how it lies."
+    elif grids.is_guessed(own) or grids.is_guessed(target):
         doubt = " One of the two gives no orientation, so left and right may be swapped."
     elif own.shape == target.shape:
         doubt = " With the same shape, its header may instead be wrong: check how it lies."
     return Placed(name, resampled, [Note(text + doubt, advice=bool(doubt))], float(voxels))
+
+
+def _has_no_origin(space: Space) -> bool:
+    return not space.affine[:3, 3].any()
+
+
+def _near_origin(space: Space) -> bool:
+    """Tell whether the first voxel lies within a voxel's length of the origin."""
+    return bool(np.abs(space.affine_mm[:3, 3]).max() <= space.voxel_mm.max())
 
 
 def place_mask(mask: object, space: Space) -> Placed:
@@ -125,7 +145,7 @@ def place_mask(mask: object, space: Space) -> Placed:
         return Placed("The mask", read_mask(mask, space.shape).ravel("F"), [])
     placed = place(read_stencil(mask, "the mask")[0], space)
     if not placed.values.any():
-        raise InputError(f"{placed.name} covers none of the images' points.")
+        raise InputError(f"None of the images' points is in {placed.name}.")
     return placed._replace(values=placed.values != 0)
 
 

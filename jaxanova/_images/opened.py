@@ -12,6 +12,7 @@ import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
 
+from jaxanova._images.scaling import near_zero, scale
 from jaxanova._images.spaces import Space
 from jaxanova._messages import InputError
 from jaxanova._typing import Array
@@ -19,15 +20,13 @@ from jaxanova._typing import Array
 MAX_VOXELS = 500_000_000
 _BEST_GZIP_RATIO = 1032
 _GZIPPED = (".gz", ".mgz")
-# A stored integer is a background if it is this many times as common as the integers near it.
-_SPIKE = 4
-_NEAR = 5
 
 
 class Opened(NamedTuple):
     """`read` takes rising map numbers, and yields each map flat, its first axis fastest.
 
     `labels` name the maps. In an atlas that names its regions, `tables` has each map's names.
+    `faint` is a value that may be a 0, which the file's scaling cannot store.
     """
 
     space: Space
@@ -36,6 +35,7 @@ class Opened(NamedTuple):
     dtype: np.dtype[np.generic]
     read: Callable[[Sequence[int]], Iterator[Array]]
     tables: Sequence[Mapping[int, str]] = ()
+    faint: float | None = None
 
 
 class Brick(NamedTuple):
@@ -78,38 +78,16 @@ def on_disk(
                     raw = file.read(size := voxels * brick.dtype.itemsize)
                     if len(raw) < size:
                         raise EOFError("it ends before its last value")
-                    yield scale(np.frombuffer(raw, brick.dtype), brick.slope, brick.intercept)
+                    stored = np.frombuffer(raw, brick.dtype)
+                    yield scale(stored, brick.slope, brick.intercept, space.shape)
                 while packed and file.read(1 << 22):
                     pass  # gzip's checksum comes last.
         except (OSError, EOFError, isal_zlib.error) as error:
             raise damaged(name, error) from None
 
     dtypes = {np.dtype(float) if brick.scaled else brick.dtype for brick in bricks}
-    return Opened(space, len(bricks), labels, np.result_type(*dtypes), read)
-
-
-def scale(stored: Array, slope: float, intercept: float) -> Array:
-    """Give the values that one map's stored numbers stand for.
-
-    With an intercept, no integer may stand for exactly 0. A background of zeros is then stored as
-    the nearest one, and would come back as a value such as 3e-5. It is given back as 0.
-    """
-    if slope == 1 and intercept == 0:
-        return stored
-    values = np.asarray(stored * np.float64(slope) + intercept)
-    if intercept and stored.dtype.kind in "iu":
-        code = round(-intercept / slope)
-        if 0 < abs(code * slope + intercept) < abs(slope) / 2 and _is_background(stored, code):
-            values[stored == code] = 0
-    return values
-
-
-def _is_background(stored: Array, code: int) -> bool:
-    """Tell a background, or a mask's outside, from values that happen to lie near 0."""
-    count = np.count_nonzero(stored == code)
-    near = np.count_nonzero((stored >= code - _NEAR) & (stored <= code + _NEAR)) - count
-    chance = 2 + _SPIKE * near / (2 * _NEAR)
-    return bool(count > chance or (stored.min() == code and not near))
+    faint = near_zero(bricks[0].dtype, bricks[0].slope, bricks[0].intercept)
+    return Opened(space, len(bricks), labels, np.result_type(*dtypes), read, faint=faint)
 
 
 def check_size(name: str, values: int, claimed: int, path: object) -> None:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import nibabel as nib
 import numpy as np
 
-from jaxanova._images.opened import Opened, check_proxy, check_size, in_memory, scale
+from jaxanova._images.opened import Opened, check_proxy, check_size, in_memory
+from jaxanova._images.scaling import near_zero, scale
 from jaxanova._images.spaces import STRUCTURE, Space
 from jaxanova._messages import InputError
 from jaxanova._typing import Array
@@ -69,10 +70,12 @@ def open_cifti(image: nib.Cifti2Image, name: str) -> Opened:
             yield from np.asanyarray(data)[list(wanted)]
             return
         for stored in data.get_unscaled()[list(wanted)]:
-            yield scale(stored, float(data.slope), float(data.inter))
+            yield scale(stored, float(data.slope), float(data.inter), space.shape)
 
     labels = list(map(str, getattr(rows, "name", ())))
     opened = Opened(space, count, labels, np.asanyarray(data[:1, :1]).dtype, read)
+    if nib.is_proxy(data):
+        opened = opened._replace(faint=near_zero(data.dtype, float(data.slope), float(data.inter)))
     if isinstance(rows, nib.cifti2.LabelAxis):
         return opened._replace(tables=[_region_names(table) for table in rows.label])
     return opened

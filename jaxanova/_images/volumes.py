@@ -13,7 +13,8 @@ import nibabel as nib
 import numpy as np
 
 from jaxanova._images.afni import template_code
-from jaxanova._images.opened import Brick, Opened, check_proxy, in_memory, on_disk, scale
+from jaxanova._images.opened import Brick, Opened, check_proxy, in_memory, on_disk
+from jaxanova._images.scaling import near_zero, scale
 from jaxanova._images.spaces import ALIGNED, Space, volume_space
 from jaxanova._messages import InputError
 from jaxanova._typing import Array
@@ -23,6 +24,8 @@ _STANDARD_MESHES = (2_562, 10_242, 40_962, 163_842, 32_492)
 _FSAVERAGE_AS_A_BOX = (42, 47, 83)
 # No scan is a single line of this many voxels, or a slice this many times as long as it is wide.
 _LONG = 100
+# A slice this many times as long as wide is no scan if it also has a standard mesh's size.
+_NARROW = 10
 _AFNI_EXTENSION = 4
 
 
@@ -38,16 +41,17 @@ def open_volume(image: nib.spatialimages.SpatialImage, name: str) -> Opened:
     if type(data) is not nib.arrayproxy.ArrayProxy:
         return in_memory(space, np.asanyarray(data).reshape(*shape, count), labels)
     slope, intercept = float(data.slope), float(data.inter)
+    size = math.prod(shape) * data.dtype.itemsize
+    bricks = [Brick(data.offset + i * size, data.dtype, slope, intercept) for i in range(count)]
     if isinstance(data.file_like, str | Path):
-        size = math.prod(shape) * data.dtype.itemsize
-        bricks = [Brick(data.offset + i * size, data.dtype, slope, intercept) for i in range(count)]
         return on_disk(space, name, str(data.file_like), bricks, labels)
     stored = in_memory(space, data.get_unscaled().reshape(*shape, count), labels)
 
     def read(wanted: Sequence[int]) -> Iterator[Array]:
-        return (scale(flat, slope, intercept) for flat in stored.read(wanted))
+        return (scale(flat, slope, intercept, shape) for flat in stored.read(wanted))
 
-    return stored._replace(read=read, dtype=scale(np.zeros(1, data.dtype), slope, intercept).dtype)
+    dtype = np.dtype(float) if bricks[0].scaled else stored.dtype
+    return stored._replace(read=read, dtype=dtype, faint=near_zero(data.dtype, slope, intercept))
 
 
 def _lists_vertices(shape: tuple[int, ...]) -> bool:
@@ -56,7 +60,9 @@ def _lists_vertices(shape: tuple[int, ...]) -> bool:
     if lengths[1] == 1:
         return size >= _LONG
     if lengths[0] == 1:
-        return size in _STANDARD_MESHES or lengths[2] >= _LONG * max(lengths[1], 10)
+        _, width, length = lengths
+        standard = size in _STANDARD_MESHES and length >= _NARROW * width
+        return standard or length >= _LONG * max(width, _NARROW)
     return shape == _FSAVERAGE_AS_A_BOX
 
 
