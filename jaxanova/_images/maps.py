@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +10,10 @@ import numpy as np
 from jaxanova._images.formats import open_image
 from jaxanova._images.grids import conform
 from jaxanova._images.opened import Opened
-from jaxanova._images.references import Average, Reference, select
+from jaxanova._images.references import Average
 from jaxanova._images.smoothing import smoothed
 from jaxanova._images.spaces import Space
-from jaxanova._images.survey import Request
+from jaxanova._images.survey import Request, requests_of
 from jaxanova._typing import Array
 
 
@@ -72,21 +72,18 @@ def _plain_map(flat: Array, opened: Opened, space: Space) -> Map:
     return Map(values, nonzero, certain)
 
 
-def _parts(references: Iterable[Reference], space: Space, zero_missing: bool) -> Iterator[Map]:
-    for reference in references:
-        if isinstance(reference.source, Average):
-            yield _mean_map(reference.source, space, zero_missing)
-        else:
-            opened = open_image(reference.source, reference.name)
-            (flat,) = opened.read([select(opened, reference)])
-            yield _plain_map(flat, opened, space)
+def _parts(average: Average, space: Space, zero_missing: bool) -> Iterator[Map]:
+    for request in requests_of(average.parts):
+        maps = _unsmoothed(request, space, zero_missing)
+        for one, times_listed in zip(maps, map(len, request.rows.values()), strict=True):
+            yield from [one] * times_listed
 
 
 def _mean_map(average: Average, space: Space, zero_missing: bool) -> Map:
     """Average, at each voxel, the maps that have a value. Where none has, the gap stays."""
     total, count = np.zeros(space.size), np.zeros(space.size, np.int32)
     finite, certain, zero_entered = np.zeros((3, space.size), bool)
-    for part in _parts(average.parts, space, zero_missing):
+    for part in _parts(average, space, zero_missing):
         present = Gaps(None, zero_missing).present(part.values)
         np.add(total, part.values, out=total, where=present)
         count += present

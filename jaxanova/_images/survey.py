@@ -51,14 +51,9 @@ class _Header(NamedTuple):
 
 def survey(references: Sequence[Reference], threads: int, like: Space | None = None) -> Survey:
     """Group the rows by file, and check that all share one space: `like`, if that is given."""
-    groups: dict[object, dict[int, Reference]] = {}
-    for row, reference in enumerate(references):
-        source = reference.source if isinstance(reference.source, Path) else id(reference.source)
-        groups.setdefault((source, reference.fwhm), {})[row] = reference
-
     requests, space, first = list[Request](), like, "the responses"
     turned, guessed, single = list[str](), list[str](), True
-    for request, headers in in_threads(_look, groups.values(), threads):
+    for request, headers in in_threads(_look, _by_source(references), threads):
         requests.append(request)
         for header in headers:
             if space is None:
@@ -81,10 +76,25 @@ def survey(references: Sequence[Reference], threads: int, like: Space | None = N
     return Survey(requests, space, np.float32 if single else np.float64, on_disk, notes)
 
 
+def requests_of(references: Sequence[Reference]) -> list[Request]:
+    """Plan to read some maps so that each file is unpacked once."""
+    return [_look(group)[0] for group in _by_source(references)]
+
+
+def _by_source(references: Sequence[Reference]) -> list[dict[int, Reference]]:
+    """Group the references that one pass through a file can serve, each by its row."""
+    groups: dict[object, dict[int, Reference]] = {}
+    for row, reference in enumerate(references):
+        source = reference.source if isinstance(reference.source, Path) else id(reference.source)
+        groups.setdefault((source, reference.fwhm), {})[row] = reference
+    return list(groups.values())
+
+
 def _look(group: dict[int, Reference]) -> tuple[Request, list[_Header]]:
     first = next(iter(group.values()))
     if isinstance(first.source, Average):
-        headers = [_look({0: part})[1][0] for part in single_maps(first)]
+        parts = _by_source(first.source.parts)
+        headers = [header for part in parts for header in _look(part)[1]]
         return Request(first.source, first.name, first.fwhm, {0: list(group)}), headers
     opened = open_image(first.source, first.name)
     rows: dict[int, list[int]] = {}
