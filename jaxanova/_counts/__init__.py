@@ -1,0 +1,1 @@
+"""Sequencing counts: filtering genes, library sizes, and precision weights for their logs."""
