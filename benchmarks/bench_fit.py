@@ -50,7 +50,7 @@ def working_memory(responses: int) -> float:
     table, y, _ = design_table(), noise(120, responses), ja.anova
     before = own_memory() / 1e6
     peak, fit = peak_memory(lambda: f_and_p(FORMULA, table, y))
-    results = sum(a.nbytes for a in fit._evidence.arrays.values()) + 4 * 2 * 8 * responses
+    results = sum(a.nbytes for a in fit._results.model.to_arrays().values()) + 4 * 2 * 8 * responses
     return float(peak - before - results / 1e6)
 
 

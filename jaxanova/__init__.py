@@ -14,6 +14,7 @@ if _typing_module.TYPE_CHECKING:
     from jaxanova._analysis.design import Design
     from jaxanova._analysis.fit import Fit, load
     from jaxanova._analysis.pure import sums_of_squares, yates
+    from jaxanova._images.prepared import regions, smooth
     from jaxanova._results.estimates import Estimates
     from jaxanova._results.multivariate import Multivariate
     from jaxanova._results.permutations import Permutations
@@ -32,6 +33,8 @@ __all__ = [
     "anova",
     "load",
     "plot",
+    "regions",
+    "smooth",
     "sums_of_squares",
     "yates",
 ]
@@ -46,6 +49,8 @@ _HOMES = {
     "Test": "_results.test",
     "anova": "_analysis.anova",
     "load": "_analysis.fit",
+    "regions": "_images.prepared",
+    "smooth": "_images.prepared",
     "sums_of_squares": "_analysis.pure",
     "yates": "_analysis.pure",
 }

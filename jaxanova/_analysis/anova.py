@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -30,6 +31,9 @@ def anova(
     sphericity: str = "gg",
     random: str | Iterable[str] = (),
     restricted: bool = False,
+    variances: Any = None,
+    variance_groups: str | Iterable[str] | None = None,
+    moderate: bool | str = False,
     covariates: Mapping[str, Any] | None = None,
     participants: Any = None,
     mask: Any = None,
@@ -46,7 +50,8 @@ def anova(
     ----------
     formula : str
         Such as ``"y ~ a * b + age"``. The left side names columns of numbers or one of images,
-        and is left out if `responses` is given.
+        and is left out if `responses` is given. Random terms, such as ``(1 + days | subject)``,
+        make it a mixed model.
     data : DataFrame, mapping of columns, or path
         One row per observation. Paths in a table file are relative to that file.
     responses : array, DataFrame, images or path, optional
@@ -57,7 +62,7 @@ def anova(
     factors : str or list of str
         Numeric columns to treat as factors, as ``C(name)`` does.
     weights : str, array or images, optional
-        Inverse variances: a column's name, one per row, or one per row and response.
+        Relative precisions: a column's name, one per row, or one per row and response.
     center : bool or mapping
         True centres covariates on their means; a mapping gives the values.
     subject : str or list of str, optional
@@ -68,6 +73,13 @@ def anova(
         Random factors or terms. Every term that contains one is random.
     restricted : bool
         Use the restricted mixed model, for balanced data.
+    variances : str, array or images, optional
+        Each observation's known sampling variance, such as first-level variance maps, in any
+        form that `weights` takes. The variance between observations is estimated beside them.
+    variance_groups : str or list of str, optional
+        Columns whose levels each have their own variance, as in Welch's test.
+    moderate : bool or "trend"
+        Shrink the responses' variances towards a common value, or towards a trend in their means.
     covariates : mapping, optional
         Covariates of the formula whose values differ by response, each in any form that
         `responses` takes. A column of images in the formula is one without being listed.
@@ -107,9 +119,12 @@ def anova(
             "Give the responses once: on the formula's left side, as in 'y ~ a', or beside a "
             "formula without one, as in '~ a'."
         )
-    factors, subject, random = map(names_of, (factors, subject, random))
-    table = read_table(parsed, data, participants, weights, factors, subject, random)
-    inputs = gather(parsed, table, responses, weights, covariates)
+    if weights is not None and variances is not None:
+        raise InputError("Pass weights= or variances=, not both.")
+    given = weights if variances is None else variances
+    factors, subject, random, groups = map(names_of, (factors, subject, random, variance_groups))
+    table = read_table(parsed, data, participants, given, factors, subject, random, groups)
+    inputs = gather(parsed, table, responses, given, covariates)
     options = make_options(
         ss_type=ss_type,
         factors=factors,
@@ -119,7 +134,11 @@ def anova(
         random=random,
         restricted=restricted,
         varying=inputs.covariates,
+        known_variances=variances is not None,
+        variance_groups=groups,
+        moderate=moderate,
     )
     planner = functools.partial(build_plan, parsed, table.frame, options, inputs.row_weights)
+    weights_name = str(weights) if isinstance(weights, str | os.PathLike) else ""
     machine = machine_for(inputs.responses, dtype, device, memory, progress)
-    return fit_joined(join(planner, inputs, coverage, machine))
+    return fit_joined(join(planner, inputs, coverage, machine), weights_name)

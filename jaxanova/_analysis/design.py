@@ -22,8 +22,9 @@ from jaxanova._design.options import make_options, names_of
 from jaxanova._design.plan import Plan
 from jaxanova._kernels.projection import Projection
 from jaxanova._messages import InputError, issue
+from jaxanova._models.mean_squares import expected_mean_squares
 from jaxanova._models.operands import projection
-from jaxanova._questions.parameters import hypothesis_matrix
+from jaxanova._questions.terms import hypothesis_matrix
 from jaxanova._results import tables
 from jaxanova._results.display import Shown, View
 from jaxanova._tables.tables import Table
@@ -137,7 +138,7 @@ class Design(Shown):
 
     def expected_mean_squares(self) -> pd.DataFrame:
         """With random=, give each term's expected mean square and its error."""
-        return tables.expected_mean_squares(self._plan)
+        return expected_mean_squares(self._plan)
 
     def fit(
         self,

@@ -2,35 +2,35 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from jaxanova._analysis import comparisons, publishing
 from jaxanova._design.options import names_of
-from jaxanova._messages import InputError, Note
-from jaxanova._models.evidence import Evidence
-from jaxanova._models.observations import Observations, fitted_values
-from jaxanova._models.ratios import SUMMARIES, named_ratio, subspace_ratio
-from jaxanova._questions import expressions, margins, parameters
+from jaxanova._design.sample import Sample
+from jaxanova._messages import InputError
+from jaxanova._models.mean_squares import expected_mean_squares
+from jaxanova._questions import expressions, linear, parameters
+from jaxanova._questions.margins import Asked
+from jaxanova._questions.question import Question
+from jaxanova._questions.terms import hypothesis_matrix
 from jaxanova._resampling import permuting
-from jaxanova._results import comparisons, tables
+from jaxanova._results import tables
 from jaxanova._results.display import Shown, View
 from jaxanova._results.estimates import Estimates
 from jaxanova._results.multivariate import Multivariate
-from jaxanova._results.outliers import outlier_table
 from jaxanova._results.permutations import Permutations
-from jaxanova._results.test import Numbers, Test
-from jaxanova._saving import archive, saving
-from jaxanova._saving.folder import replace_file
+from jaxanova._results.results import Results
+from jaxanova._results.test import Test
+from jaxanova._saving import archive
 from jaxanova._saving.maps import Extras
-
-_FULL_TABLES = 3
+from jaxanova._typing import Array, Floats, Index, Names, PathLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,19 +41,16 @@ class Fit(Shown):
     "Model", "Residual", "Total" or a stratum's error, such as "Error(subject:time)".
     """
 
-    _evidence: Evidence
-    _notes: tuple[Note, ...]
-    _observations: Observations | None = None
-    _included: archive.Included = field(default_factory=dict)
+    _results: Results
     _tests: dict[str, Test] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Test:
-        plan = self._evidence.plan
-        if name not in (*SUMMARIES, *(source.label for source in plan.sources)):
-            name = plan.term(name).label
-        if name not in self._tests:
-            self._tests[name] = Test(Numbers(self._evidence, named_ratio(self._evidence, name)))
-        return self._tests[name]
+        numbers = self._results.numbers(name)
+        return self._tests.setdefault(numbers.ratio.label, Test(numbers))
+
+    def _shaped(self, values: Array, fill: float = np.nan) -> Array:
+        shaped: Array = self._results.layout.expand(values, fill)
+        return shaped
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.terms)
@@ -64,51 +61,65 @@ class Fit(Shown):
     @property
     def terms(self) -> tuple[str, ...]:
         """The model's terms in order, without the intercept."""
-        return self._evidence.plan.terms
+        return self._results.plan.terms
 
     @property
     def within(self) -> tuple[str, ...]:
         """The factors that were read as within-subject."""
-        return self._evidence.plan.within
+        return self._results.plan.within
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What was dropped or could not be tested, and any advice."""
-        return tuple(note.text for note in self._notes)
+        return tuple(note.text for note in self._results.notes)
 
     @property
-    def n(self) -> Any:
+    def n(self) -> NDArray[np.int32]:
         """The number of observations that each response has; 0 outside the mask."""
-        return self._evidence.layout.expand(self._evidence.arrays["n"], 0)
+        return self._shaped(self._results.model.n, 0)
 
     @property
-    def r_squared(self) -> Any:
+    def r_squared(self) -> Floats:
         """The model's share of the total sum of squares."""
         return self["Model"].effect_size("eta2")
+
+    def _diagnostic(self, name: str) -> Array:
+        if name not in (found := self._results.model.diagnostics()):
+            raise InputError(f"{name} belongs to mixed models, such as 'y ~ a + (1 | subject)'.")
+        return found[name]
+
+    @property
+    def singular(self) -> NDArray[np.bool_]:
+        """For a mixed model, whether a variance is estimated as 0, or a correlation as 1 or -1."""
+        return self._shaped(self._diagnostic("singular"), False)
+
+    @property
+    def log_likelihood(self) -> Floats:
+        """For a mixed model, the restricted log-likelihood, as lme4's logLik."""
+        return self._shaped(self._diagnostic("log_likelihood"))
 
     @property
     def included(self) -> Mapping[str, Estimates | Permutations]:
         """For a fit from `load`, the results that were saved with it, by name."""
-        return MappingProxyType(self._included)
+        return MappingProxyType(self._results.included)
 
-    def _rows(self) -> dict[str, Numbers]:
-        return {name: self[name]._numbers for name in tables.row_labels(self._evidence.plan)}
-
-    def table(self, index: Any = None) -> pd.DataFrame:
+    def table(self, index: Index = None) -> pd.DataFrame:
         """Give one response's table: by its name, its position, or a tuple such as a voxel's."""
-        return tables.one_response(self._rows(), self._evidence.layout.column(index))
+        return tables.one_response(self._results.table_rows(), self._results.layout.column(index))
 
     def to_frame(self) -> pd.DataFrame:
         """Give a tidy table, with one line for each response and row of `table`."""
-        return tables.tidy(self._evidence, self._rows())
+        results = self._results
+        return tables.tidy(results.layout, results.model.n, results.table_rows())
 
     def to_xarray(self) -> Any:
         """Give an xarray Dataset, with a "term" dimension before those of the responses."""
-        return tables.dataset(self._evidence, self._rows())
+        results = self._results
+        return tables.dataset(results.plan, results.layout, results.model.n, results.table_rows())
 
-    def to_image(self, values: Any) -> Any:
+    def to_image(self, values: ArrayLike) -> Any:
         """Wrap a map, or several along axis 0, as an image of the input's kind."""
-        space, values = self._evidence.layout.space, np.asarray(values)
+        space, values = self._results.layout.space, np.asarray(values)
         if space is None:
             raise InputError("to_image() needs a fit of images; these responses are an array.")
         if space.shape not in (values.shape, values.shape[1:]):
@@ -123,52 +134,55 @@ class Fit(Shown):
 
         Each row is labelled with its equation, such as ``mu[1,1] - mu[3,1] = 0``.
         """
-        if self._evidence.plan.options.varying:
+        if self._results.plan.options.varying:
             raise InputError("With covariates that differ by response, each has its own L.")
-        return parameters.hypothesis_matrix(self._evidence.plan, term, over)
+        return hypothesis_matrix(self._results.plan, term, over)
 
-    def cell_counts(self, factors: str | Iterable[str] = ()) -> pd.DataFrame:
+    def cell_counts(self, factors: Names = ()) -> pd.DataFrame:
         """Count the observations in each cell of some or all factors, and mark the empty cells."""
-        return tables.counts(self._evidence.plan, names_of(factors))
+        return tables.counts(self._results.plan, names_of(factors))
 
     def expected_mean_squares(self) -> pd.DataFrame:
         """With random=, give each term's expected mean square and its error, for complete data."""
-        return tables.expected_mean_squares(self._evidence.plan)
+        return expected_mean_squares(self._results.plan)
 
-    def variance_components(self) -> dict[str, Any]:
-        """With random=, estimate each component by the method of moments. They can be negative."""
-        return tables.variance_components(self._evidence)
+    def variance_components(self) -> dict[str, Floats]:
+        """Estimate the variances of random terms, of groups, or beyond known variances.
 
-    def test(self, L: Any, *, over: str | None = None) -> Test:
+        With random=, they are moment estimates, and can be negative.
+        """
+        if not (components := self._results.model.variance_components()):
+            raise InputError(
+                "Variance components need random=, random terms such as (1 | subject), "
+                "variances= or variance_groups=."
+            )
+        return {name: self._shaped(values) for name, values in components.items()}
+
+    def test(self, L: linear.Matrix, *, over: str | None = None) -> Test:
         """Test the general linear hypothesis that L times the parameters, or the cell means, is 0.
 
         `L` is a DataFrame or mapping with the labels of `hypothesis`, or an array in their order.
         `over` is "parameters" or "cells"; labels tell it, and for an array it is "parameters".
         """
-        self._evidence.require_one_design("Linear hypotheses")
-        rows = parameters.user_functionals(self._evidence.plan, L, over)
-        return Test(Numbers(self._evidence, subspace_ratio(self._evidence, "L", rows)))
+        hypothesis = linear.linear_hypothesis(self._results.plan, L, over)
+        return Test(self._results.test("L", Question.of(hypothesis, len(hypothesis.rows))))
 
     def compare(self, other: Fit | str) -> Test:
         """Test this model against one nested in it, given as a formula or as another fit."""
-        evidence = other._evidence if isinstance(other, Fit) else other
-        return Test(Numbers(self._evidence, comparisons.compare(self._evidence, evidence)))
+        smaller = other._results if isinstance(other, Fit) else other
+        return Test(comparisons.compare(self._results, smaller))
 
     def manova(self, term: str) -> Multivariate:
         """Test a term jointly over the responses along the last axis, such as ``y1 + y2 ~ a``."""
-        return comparisons.manova(self._evidence, self._data("manova()"), term)
-
-    def _estimates(self, found: margins.Margins, **options: Any) -> Estimates:
-        self._evidence.require_one_design("Means, contrasts and coefficients")
-        return Estimates(self._evidence, *found, **{f"_{k}": v for k, v in options.items()})
+        return Multivariate(comparisons.manova(self._results, term))
 
     def means(
         self,
-        factors: str | Iterable[str] = (),
+        factors: Names = (),
         *,
-        by: str | Iterable[str] = (),
+        by: Names = (),
         weights: str = "equal",
-        at: Mapping[str, Any] | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
         slope: str | None = None,
     ) -> Estimates:
         """Estimate marginal means: the model's predictions, averaged over the other factors.
@@ -186,18 +200,14 @@ class Fit(Shown):
         slope : str, optional
             A covariate whose slope is estimated, in place of the mean.
         """
-        names = names_of(factors)
-        found = margins.marginal_means(
-            self._evidence.plan, names_of([*names, *names_of(by)]), weights, at, slope
-        )
-        return self._estimates(found, by=tuple(n for n in found.labels.columns if n not in names))
+        return Estimates(self._results.means(factors, by, weights, at, slope))
 
     def contrast(
         self,
         expression: str,
         *,
         weights: str = "equal",
-        at: Mapping[str, Any] | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
         alternative: str = "two-sided",
     ) -> Estimates:
         """Estimate a sum of marginal means or slopes, like ``"group[patient] - group[control]"``.
@@ -205,40 +215,33 @@ class Fit(Shown):
         ``a[x]:b[y]`` is a cell, ``age`` a slope and ``age:a[x]`` a slope in one level; each may
         have a weight, such as ``1/2*``. The options are those of `means` and `Estimates.contrast`.
         """
-        found = expressions.expression(self._evidence.plan, expression, weights, at)
-        return self._estimates(found, alternative=alternative)
+        asked = expressions.expression(self._results.plan, expression, weights, at)
+        return Estimates(self._results.ask(asked, alternative=alternative))
 
     def effects(self) -> Estimates:
         """Estimate a two-level factorial's sum-to-zero effects, in standard order."""
-        return self._estimates(expressions.factorial_effects(self._evidence.plan))
+        return Estimates(self._results.ask(expressions.factorial_effects(self._results.plan)))
 
     def coefficients(self) -> Estimates:
         """Give SAS's solution over the indicator parameters: last levels have the coefficient 0."""
-        plan = self._evidence.plan
+        plan = self._results.plan
         labels = pd.DataFrame({"parameter": parameters.parameter_labels(plan)})
         description = "Coefficients. Those that earlier columns make redundant are set to 0."
-        return self._estimates(
-            margins.Margins(labels, parameters.coefficient_functionals(plan), description)
-        )
+        question = Question.of(parameters.Coefficients(), len(labels))
+        question.functionals(Sample.complete(plan))  # Refuses a model that has none.
+        return Estimates(self._results.ask(Asked(labels, question, description)))
 
-    def _data(self, what: str) -> Observations:
-        if self._observations is None:
-            raise InputError(f"{what} needs the responses, which saved results do not hold. Refit.")
-        return self._observations
-
-    def fitted(self) -> Any:
+    def fitted(self) -> Floats:
         """Give the predictions, of shape (table rows, ...). With subject=, they are of groups."""
-        self._evidence.require_one_design("Fitted values")
-        return self._evidence.layout.expand(fitted_values(self._evidence))
+        return self._shaped(self._results.model.fitted_values(self._results.observations))
 
-    def residuals(self) -> Any:
-        """Give the responses less `fitted`; NaN in the rows that were dropped."""
-        self._evidence.require_one_design("Residuals")
-        return self._evidence.layout.expand(self._data("residuals()").residuals(self._evidence))
+    def residuals(self) -> Floats:
+        """Give the responses less `fitted`; NaN in gaps, and in the rows that were dropped."""
+        return self._shaped(self._results.model.residuals(self._results.data("residuals()")))
 
     def outliers(self) -> pd.DataFrame:
         """Rank the observations, such as images, by their robust distance from the others."""
-        return outlier_table(self._evidence, self._data("outliers()"))
+        return self._results.outliers.copy()
 
     def permute(
         self,
@@ -253,8 +256,8 @@ class Fit(Shown):
         whole_blocks: bool = False,
         variance_groups: Any = None,
         across_terms: bool = False,
-        checkpoint: str | os.PathLike[str] | None = None,
-        dtype: Any = None,
+        checkpoint: PathLike | None = None,
+        dtype: DTypeLike | None = None,
         progress: bool | None = None,
     ) -> Permutations:
         """Run permutation tests, corrected for family-wise error. The design decides the scheme.
@@ -292,8 +295,7 @@ class Fit(Shown):
             n_permutations, seed, cluster_threshold, tfce, whole_blocks, across_terms
         )
         return permuting.permute(
-            self._evidence,
-            self._data("permute()"),
+            self._results,
             terms,
             settings,
             neighbours=neighbours,
@@ -304,39 +306,26 @@ class Fit(Shown):
             progress=progress,
         )
 
-    def _page(self, include: Any) -> bytes:
-        from jaxanova._report.page import page
-
-        return page(self, self._with(include)).encode(errors="replace")
-
-    def _with(self, include: Any) -> archive.Included:
-        return (
-            self._included if include is None else saving.checked_included(self._evidence, include)
-        )
+    def _with(self, include: Mapping[str, Estimates | Permutations] | None) -> Results:
+        return self._results if include is None else self._results.including(include)
 
     def report(
         self,
-        path: str | os.PathLike[str],
+        path: PathLike,
         *,
         include: Mapping[str, Estimates | Permutations] | None = None,
         overwrite: bool = False,
     ) -> None:
         """Write a self-contained HTML report. `include` is as in `save`. Needs the plot extra."""
-        target = Path(path).expanduser()
-        if target.is_dir() or not target.parent.is_dir() or (target.exists() and not overwrite):
-            raise InputError(
-                f"Cannot write {target}. Name a new file in a folder that exists, or pass "
-                "overwrite=True."
-            )
-        replace_file(target, self._page(include))
+        publishing.write_report(self._with(include), path, overwrite)
 
     def save(
         self,
-        path: str | os.PathLike[str],
+        path: PathLike,
         *,
         include: Mapping[str, Estimates | Permutations] | None = None,
-        adjust: str | Iterable[str] = (),
-        effect_size: str | Iterable[str] = (),
+        adjust: Names = (),
+        effect_size: Names = (),
         multivariate: bool = False,
         residuals: bool = False,
         report: bool = False,
@@ -356,36 +345,21 @@ class Fit(Shown):
             Replace earlier results in the folder. Files that jaxanova did not write are kept.
         """
         extras = Extras(names_of(adjust), names_of(effect_size), multivariate, residuals, report)
-        saving.save(self, path, self._with(include), extras, overwrite)
+        publishing.publish(self._with(include), path, extras, overwrite)
 
     def _view(self) -> View:
-        evidence, plan, layout = self._evidence, self._evidence.plan, self._evidence.layout
-        heading = list(tables.heading(plan))
-        if layout.size <= _FULL_TABLES:
-            shown = [
-                (
-                    layout.describe(c) if layout.shape else "",
-                    tables.for_display(tables.one_response(self._rows(), c), ("z",)),
-                )
-                for c in range(layout.size)
-            ]
-        else:
-            labels = [term.label for term in plan.model.terms]
-            peaks = pd.DataFrame([self[label]._numbers.peak() for label in labels], labels)
-            title = f"The strongest of {layout.size:,} {layout.noun}s for each term, uncorrected"
-            shown = [(title, tables.for_display(peaks))]
-        if evidence.plan.random:
-            shown.append(
-                ("Expected mean squares", self.expected_mean_squares().drop(columns="error"))
-            )
-        return View(heading, shown, self.notes)
+        return self._results.view()
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def results_of(fit: Fit) -> Results:
+    """Give the record behind the public result."""
+    return fit._results
+
+
+def load(path: PathLike) -> Fit:
     """Open a folder that `Fit.save` or ``jaxanova fit`` wrote. No pickle is involved.
 
     Everything works as on the original fit, except what needs the responses themselves:
     `Fit.residuals`, `Fit.outliers`, `Fit.manova` and new permutations.
     """
-    evidence, notes, included = archive.unpack(path)
-    return Fit(evidence, notes, None, included)
+    return Fit(archive.unpack(path))

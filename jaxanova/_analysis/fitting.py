@@ -2,22 +2,35 @@
 
 from __future__ import annotations
 
+from jaxanova._advice.responses import Sample, advise_on_responses, sampled_columns
 from jaxanova._analysis.fit import Fit
 from jaxanova._analysis.joining import Joined
+from jaxanova._images.layout import Layout
 from jaxanova._messages import Note, issue
-from jaxanova._models.evidence import Evidence
-from jaxanova._models.first_pass import Task, first_pass
-from jaxanova._models.observations import Observations
-from jaxanova._models.ratios import denominator_notes
+from jaxanova._models.choice import error_model
+from jaxanova._models.observations import Beside, Observations, Task
+from jaxanova._results.results import Results
 
 
-def fit_joined(joined: Joined) -> Fit:
-    plan, rows, zero_missing, min_coverage, blocks, layout, _ = joined.selection
-    task = Task(plan, rows, zero_missing, min_coverage)
-    arrays = first_pass(joined.machine, task, blocks, joined.weights, joined.covariates)
-    evidence, notes = Evidence(plan, layout, arrays), list(joined.notes)
-    if joined.weights is not None:
+def fit_joined(joined: Joined, weights_name: str = "") -> Fit:
+    """`weights_name` is the column or file that the weights came from, if any."""
+    chosen, beside = joined.selection, Beside(joined.weights, joined.covariates)
+    plan, layout = chosen.plan, chosen.layout
+    task = Task(plan, chosen.rows, chosen.zero_missing, chosen.min_coverage)
+    observations = Observations(task, chosen.blocks, joined.machine, joined.names, beside)
+    model, notes = error_model(plan).fit(observations), list(joined.notes)
+    if beside.weights is not None and not plan.options.known_variances:
         notes.append(Note("Each response has its own weights.", advice=False))
-    notes += [*evidence.reasons(), *denominator_notes(evidence)]
+    notes += model.notes(layout.noun)
+    notes += _advice(observations, layout, weights_name)
     issue(notes)
-    return Fit(evidence, tuple(notes), Observations(blocks, rows, joined.machine, joined.names))
+    return Fit(Results(model, layout, tuple(notes), observations))
+
+
+def _advice(observations: Observations, layout: Layout, weights_name: str) -> list[Note]:
+    """Look at a sample of the responses. Of stored ones, only the first block is read again."""
+    plan, weights = observations.task.plan, observations.beside.weights
+    columns = sampled_columns(observations.blocks.widths[0], plan.rows.size)
+    own = None if weights is None or plan.options.known_variances else weights[:, columns]
+    sample = Sample(layout, columns, observations.sample(columns), own, weights_name)
+    return advise_on_responses(plan, sample)

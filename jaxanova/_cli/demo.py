@@ -15,12 +15,13 @@ import pandas as pd
 from isal import igzip
 from scipy import ndimage
 
+from jaxanova._analysis.fit import results_of
 from jaxanova._cli.fit import analyse
 from jaxanova._cli.parser import build_parser
 from jaxanova._results.display import table_text
 from jaxanova._saving.folder import check_folder
 from jaxanova._saving.names import csv_bytes
-from jaxanova._saving.saving import ready
+from jaxanova._saving.outputs import ready
 from jaxanova._typing import Array
 
 _SHAPE, _VOXEL = (34, 42, 32), 4.0
@@ -78,8 +79,8 @@ def run(arguments: argparse.Namespace) -> int:
         flags = build_parser().parse_args(command + ["--overwrite"] * arguments.overwrite)
         kept = [ready(name, content, holds="simulated input") for name, content in files.items()]
         fit = analyse(flags, kept, "These data are simulated, with planted effects.")
-    layout = fit._evidence.layout
-    column = int(np.nanargmax(fit["group:load"]._numbers.z))
+    layout = results_of(fit).layout
+    column = int(np.nanargmax(results_of(fit).numbers("group:load").z))
     peak, where = (
         tuple(map(int, np.unravel_index(layout.positions[column], _SHAPE))),
         layout.millimetres([column]),

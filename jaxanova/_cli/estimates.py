@@ -6,7 +6,7 @@ import argparse
 import re
 from typing import Any
 
-from jaxanova._analysis.fit import Fit
+from jaxanova._analysis.fit import Fit, results_of
 from jaxanova._messages import InputError
 from jaxanova._questions.contrasts import METHODS
 from jaxanova._results.estimates import Estimates
@@ -19,7 +19,7 @@ def _names(text: str) -> list[str]:
 def _split_name(text: str, fit: Fit) -> tuple[str, str]:
     """Take off a leading `name:`, which `age:group[x]` does not have."""
     match = re.fullmatch(r"([^][:`]+):(\s*)(.+)", text.strip(), re.DOTALL)
-    columns = fit._evidence.plan.formula.columns
+    columns = results_of(fit).plan.formula.columns
     if match and (match[2] or not any(word in columns for word in re.findall(r"[\w.]+", match[1]))):
         return match[1].strip(), match[3]
     return text.strip(), text

@@ -14,7 +14,8 @@ from typing import Any
 import pandas as pd
 
 from jaxanova._analysis.anova import anova
-from jaxanova._analysis.fit import Fit
+from jaxanova._analysis.fit import Fit, results_of
+from jaxanova._analysis.publishing import publish
 from jaxanova._cli.estimates import requested
 from jaxanova._design.options import names_of
 from jaxanova._messages import InputError, Note, install_hint, require
@@ -23,6 +24,7 @@ from jaxanova._results.estimates import Estimates
 from jaxanova._saving import saving
 from jaxanova._saving.folder import check_folder
 from jaxanova._saving.maps import Extras
+from jaxanova._saving.outputs import Output
 
 _PASSED_ON = (
     "ss_type weights subject sphericity restricted participants mask min_coverage zero_missing "
@@ -39,9 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def analyse(
-    arguments: argparse.Namespace, more: Iterable[saving.Output] = (), remark: str = ""
-) -> Fit:
+def analyse(arguments: argparse.Namespace, more: Iterable[Output] = (), remark: str = "") -> Fit:
     """Fit, follow up, print and save, with any `more` files and a `remark` among the notes."""
     if arguments.out is not None:
         folder = check_folder(arguments.out, arguments.overwrite)
@@ -68,8 +68,9 @@ def analyse(
             **{name: getattr(arguments, name) for name in _PASSED_ON.split()},
         )
         if remark:
-            fit = dataclasses.replace(fit, _notes=(Note(remark, advice=False), *fit._notes))
-        if arguments.out is None and fit._evidence.layout.space:
+            notes = (Note(remark, advice=False), *results_of(fit).notes)
+            fit = Fit(dataclasses.replace(results_of(fit), notes=notes))
+        if arguments.out is None and results_of(fit).layout.space:
             raise InputError("Maps need a folder to go to. Add --out DIR.")
         means, contrasts = requested(fit, arguments)
         can_draw = all(importlib.util.find_spec(name) for name in ("matplotlib", "nilearn"))
@@ -80,7 +81,7 @@ def analyse(
             arguments.residuals,
             arguments.report is not False and can_draw,
         )
-        saving.check_extras(fit, extras)
+        saving.check_extras(results_of(fit), extras)
         included: dict[str, Any] = {**means, **contrasts}
         printed = [
             repr(fit),
@@ -92,11 +93,12 @@ def analyse(
             included["permutations"] = fit.permute(**options)
             print(f"\n{included['permutations']!r}")
         if arguments.out is not None:
-            saving.save(fit, arguments.out, included, extras, arguments.overwrite, more)
+            results = results_of(fit).including(included)
+            publish(results, arguments.out, extras, arguments.overwrite, more)
             print(f"\nWrote {Path(arguments.out, 'report.html' * extras.report)}")
             if arguments.report is None and not can_draw:
                 print(f"For report.html, run {install_hint('plot')}.", file=sys.stderr)
-        elif fit._evidence.layout.size > 3:
+        elif results_of(fit).layout.size > 3:
             print("\nAdd --out DIR to write every response's results.")
     return fit
 
@@ -116,7 +118,7 @@ def _cluster(address: str | None) -> Any:
 
 def _single_extras(fit: Fit, extras: Extras) -> Iterable[str]:
     """For one response, print what would otherwise only be saved."""
-    if fit._evidence.layout.size > 1:
+    if results_of(fit).layout.size > 1:
         return
     if extras.effect_size:
         sizes = {
@@ -125,7 +127,9 @@ def _single_extras(fit: Fit, extras: Extras) -> Iterable[str]:
         }
         yield table_text(pd.DataFrame(sizes, list(fit.terms)))
     if extras.multivariate:
-        yield from (repr(fit[t].multivariate) for t in fit.terms if fit[t]._numbers.ratio.within)
+        yield from (
+            repr(fit[t].multivariate) for t in fit.terms if results_of(fit).numbers(t).ratio.within
+        )
 
 
 def _permutation_options(
@@ -140,7 +144,7 @@ def _permutation_options(
     if not options and arguments.permute is None:
         return {}
     testable = [
-        term for term in fit.terms if fit._evidence.plan.df[fit._evidence.plan.position(term)]
+        term for term in fit.terms if results_of(fit).plan.df[results_of(fit).plan.position(term)]
     ]
     names = arguments.permute or [*testable, *contrasts] or ["Intercept"]
     return options | {"terms": [{n: contrasts[n]} if n in contrasts else n for n in names]}

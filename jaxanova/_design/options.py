@@ -6,7 +6,6 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from jaxanova._messages import InputError, choose
 
@@ -30,7 +29,12 @@ def type_number(ss_type: int | str) -> int:
 
 @dataclass(frozen=True)
 class Options:
-    """`varying` names the covariates whose values differ by response."""
+    """`varying` names the covariates whose values differ by response.
+
+    With `known_variances`, what a plan calls weights are the observations' variances.
+    `centres_all_powers` makes I(x**2) mean (x - centre)**2 even without x in the model, as it
+    does in results of format 1.
+    """
 
     ss_type: int
     factors: tuple[str, ...]
@@ -40,38 +44,72 @@ class Options:
     random: tuple[str, ...]
     restricted: bool
     varying: tuple[str, ...]
+    known_variances: bool
+    variance_groups: tuple[str, ...]
+    moderate: bool | str
+    centres_all_powers: bool
+
+
+def _checked_center(center: object) -> bool | dict[str, float]:
+    if isinstance(center, bool):
+        return center
+    if not isinstance(center, Mapping):
+        raise InputError(f"center must be True, False or like {{'age': 40}}, not {center!r}.")
+    for name, value in center.items():
+        if not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise InputError(f"The centre of {name!r} must be a number, not {value!r}.")
+    return {str(name): float(value) for name, value in center.items()}
+
+
+def _check_variances(options: Options) -> None:
+    """Refuse two models of the variances at once. Only groups go with repeated measures."""
+    given = {
+        "variances=": options.known_variances,
+        "variance_groups=": options.variance_groups,
+        "moderate=": options.moderate,
+    }
+    chosen = [name for name, value in given.items() if value]
+    if chosen and options.random:
+        chosen.append("random=")
+    elif options.subject and (options.known_variances or options.moderate):
+        chosen.append("subject=")
+    if len(chosen) > 1:
+        raise InputError(f"{chosen[0]} and {chosen[1]} are different error models; pass only one.")
 
 
 def make_options(
     *,
     ss_type: int | str,
     factors: str | Iterable[str],
-    center: Any,
+    center: object,
     subject: str | Iterable[str] | None,
     sphericity: str,
     random: str | Iterable[str],
     restricted: bool,
     varying: Iterable[str] = (),
+    known_variances: bool = False,
+    variance_groups: str | Iterable[str] | None = None,
+    moderate: bool | str = False,
+    centres_all_powers: bool = False,
 ) -> Options:
     choose("sphericity", sphericity, ("gg", "hf", "none"))
     choose("restricted", restricted, (False, True))
-    if isinstance(center, Mapping):
-        for name, value in center.items():
-            if not isinstance(value, numbers.Real) or not math.isfinite(value):
-                raise InputError(f"The centre of {name!r} must be a number, not {value!r}.")
-        center = {str(name): float(value) for name, value in center.items()}
-    elif not isinstance(center, bool):
-        raise InputError(f"center must be True, False or like {{'age': 40}}, not {center!r}.")
+    choose("moderate", moderate, (False, True, "trend"))
     options = Options(
         type_number(ss_type),
         names_of(factors),
-        center,
+        _checked_center(center),
         names_of(subject),
         sphericity,
         names_of(random),
         bool(restricted),
         names_of(varying),
+        known_variances,
+        names_of(variance_groups),
+        moderate if isinstance(moderate, str) else bool(moderate),
+        centres_all_powers,
     )
+    _check_variances(options)
     if options.subject and options.random:
         raise InputError(
             "subject= and random= are two analyses of repeated measures; pass only one. subject= "

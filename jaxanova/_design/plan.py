@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -56,6 +57,10 @@ class Plan:
         return self.strata[0].root_weights
 
     @property
+    def is_weighted(self) -> bool:
+        return bool((self.weights[self.rows] != 1).any()) and not self.options.known_variances
+
+    @property
     def absorbs_shift(self) -> bool:
         """Whether the model is certain to fit a constant response exactly."""
         return any(not term.covariates for term in self.strata[0].model.terms)
@@ -85,20 +90,20 @@ class Plan:
         """Each stratum's error, as a position in `sources`; the one before is its whole model."""
         return [i for i, source in enumerate(self.sources) if source.hypothesis is None]
 
-    @cached_property
+    @property
     def denominators(self) -> Array:
-        """Each source's error as a combination of mean squares; zero if it is not tested."""
-        if self.mean_squares:
-            return self.mean_squares.moments.denominators
-        matrix = np.zeros((len(self.sources), len(self.sources)))
-        for i, source in enumerate(self.sources):
-            matrix[i, self.errors[source.stratum]] = source.hypothesis is not None
-        return matrix
+        """With random=, each source's error as a combination of mean squares, or zeros."""
+        assert self.mean_squares
+        return self.mean_squares.moments.denominators
 
     @cached_property
     def coordinate_slices(self) -> list[slice]:
         """Where each stratum's (rank, d) coordinates lie in a response's flat vector of them."""
         return _consecutive([stratum.rank * stratum.scores for stratum in self.strata])
+
+    @property
+    def coordinate_parts(self) -> list[tuple[Stratum, slice]]:
+        return list(zip(self.strata, self.coordinate_slices, strict=True))
 
     @cached_property
     def score_slices(self) -> list[slice]:
@@ -132,6 +137,16 @@ class Plan:
         source = self.sources[position]
         assert source.hypothesis is not None
         return self.strata[source.stratum].tested[source.hypothesis]
+
+    def in_bases(self, bases: Sequence[Array]) -> Plan:
+        """Give the same plan, with its coordinates in these bases of its strata."""
+        strata = list(self.strata)
+        for s, (stratum, basis) in enumerate(zip(self.strata, bases, strict=True)):
+            if basis.shape != stratum.basis.shape:
+                raise ValueError("a stored basis does not fit its design")
+            if not np.array_equal(basis, stratum.basis):
+                strata[s] = replace(stratum, chosen_basis=basis)
+        return replace(self, strata=tuple(strata))
 
     def subset(self, units: Array) -> Plan:
         """Rebuild for the given unit numbers alone. The sources stay, though their df may not."""

@@ -136,7 +136,7 @@ def _effects_model(plan: Plan, table: pd.DataFrame, products: Sequence[Product])
         if not symbol.transform and (symbol.column in declared or not is_numeric(column)):
             factors[symbol.label] = make_factor(column)
         else:
-            covariates[symbol.label] = make_covariate(symbol, column, plan.options.center)
+            covariates[symbol.label] = make_covariate(symbol, table, plan.options.center)
     terms = []
     for product in products:
         labels = [symbol.label for symbol in product]

@@ -22,6 +22,8 @@ class Stratum:
     """A model for the scores that `contrasts`, (cells, d), make of each unit's observations.
 
     `hypotheses` has one entry for each of the model's terms, then one for the whole model.
+    `chosen_basis` is the basis in which coordinates were stored. It is kept with them, because
+    linear algebra libraries differ in the basis that they find.
     """
 
     error: str
@@ -30,6 +32,7 @@ class Stratum:
     spans: Spans
     hypotheses: tuple[Hypothesis, ...]
     root_weights: Array
+    chosen_basis: Array | None = None
 
     @property
     def model(self) -> Model:
@@ -50,6 +53,8 @@ class Stratum:
 
     @cached_property
     def _weighted(self) -> tuple[Array, Array | None]:
+        if (chosen := self.chosen_basis) is not None:
+            return chosen, (chosen.T * self.root_weights) @ self.spans.basis
         if (self.root_weights == 1).all():
             return self.spans.basis, None
         basis, metric = np.linalg.qr(self.root_weights[:, None] * self.spans.basis)
@@ -59,6 +64,12 @@ class Stratum:
     def basis(self) -> Array:
         """An orthonormal basis, (units, rank), of the weighted model space."""
         return self._weighted[0]
+
+    @property
+    def metric(self) -> Array:
+        """The matrix that turns coordinates in `spans.basis` into coordinates in `basis`."""
+        metric = self._weighted[1]
+        return np.eye(self.rank) if metric is None else metric
 
     @cached_property
     def tested(self) -> tuple[Array, ...]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from jaxanova._kernels.products import apply, column_sums, packed_cross_products, product
 from jaxanova._kernels.projection import rounding_floor
-from jaxanova._kernels.triangles import cholesky, gram_schmidt
+from jaxanova._kernels.triangles import back_substitute, cholesky, gram_schmidt
 
 
 class StratumSystem(NamedTuple):
@@ -36,6 +36,7 @@ class System(NamedTuple):
 
 class _Solution(NamedTuple):
     effects: jax.Array  # (rank, columns, hypotheses): of the scores, then of each loading
+    coefficients: jax.Array  # (rank, d), of the basis
     residuals: jax.Array  # (units, d), weighted
     singular: jax.Array
 
@@ -64,7 +65,7 @@ def _by_normal_equations(
     theta = column_sums(inverse[:, :, None] * half[:, None])
     effects = cholesky(product("hji,ikhw->jkhw", turns, _problems(stratum, gram, right, shift)))
     residuals = jnp.sqrt(weights)[:, None] * (scores - apply(basis.T, theta))
-    return _Solution(effects, residuals, ~(jnp.square(inverse).sum(axis=(0, 1)) < 1e5))
+    return _Solution(effects, theta, residuals, ~(jnp.square(inverse).sum(axis=(0, 1)) < 1e5))
 
 
 def _by_orthogonalising(
@@ -85,7 +86,7 @@ def _by_orthogonalising(
     singular = ~(pivots.min(axis=(0, 2)) > 1e-8 * pivots.max(axis=(0, 2))) | jnp.isnan(pivots).any(
         (0, 2)
     )
-    return _Solution(factors[:, rank:], residuals[:-rank], singular)
+    return _Solution(factors[:, rank:], back_substitute(upper), residuals[:-rank], singular)
 
 
 def solve_system(
@@ -103,7 +104,7 @@ def solve_system(
     total = (weights[:, None] * jnp.square(z)).sum(axis=(0, 1))
     floor = rounding_floor(shift, total, weights.sum(axis=0) * y.shape[1])
     singular = jnp.zeros(len(scale), bool)
-    ss, residuals, products, result = [], [], [], {}
+    ss, coefficients, residuals, products, result = [], [], [], [], {}
     for stratum in design.strata:
         scores = z if y.shape[1] == 1 else product("ucw,cd->udw", z, stratum.contrasts)
         if careful:
@@ -111,6 +112,7 @@ def solve_system(
         else:
             solution = _by_normal_equations(stratum, scores, relative, shift)
         singular |= solution.singular
+        coefficients.append(solution.coefficients.reshape(-1, len(scale)))
         residuals.append(jnp.sqrt(scale) * solution.residuals)
         error = jnp.square(residuals[-1]).sum(axis=(0, 1))
         tested = jnp.sqrt(scale) * stratum.tested.T[:, None, :, None] * solution.effects
@@ -125,4 +127,5 @@ def solve_system(
         result["cross_products"] = packed_cross_products(*residuals)
     if products:
         result["hypothesis_products"] = jnp.concatenate(products)
+    result |= {"coefficients": jnp.concatenate(coefficients), "shift": shift}
     return {**result, "ss": jnp.concatenate(ss), "singular": singular}

@@ -32,6 +32,18 @@ def cholesky(augmented: jax.Array) -> jax.Array:
     return jax.lax.scan(step, pivoted(augmented, 0), jnp.arange(rank))[1]
 
 
+def back_substitute(augmented: jax.Array) -> jax.Array:
+    """Turn [R | b] into R^-1 b. What lies below R's diagonal is ignored."""
+    rank = len(augmented)
+    rows = jnp.arange(rank).reshape(rank, *[1] * (augmented.ndim - 1))
+
+    def step(right: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+        solved = right[k] / augmented[k, k]
+        return right - jnp.where(rows < k, augmented[:, k, None], 0) * solved, solved
+
+    return jax.lax.scan(step, augmented[:, rank:], jnp.arange(rank), reverse=True)[1]
+
+
 def gram_schmidt(augmented: jax.Array, rank: int) -> tuple[jax.Array, jax.Array]:
     """Turn [A | y], where A = QR has `rank` columns, into [R | Q'y] and the residuals of y.
 

@@ -1,70 +1,95 @@
-"""One pass over the responses, with a second look at the few that need it."""
+"""Least squares in one pass over the responses, with a second look at the few that need it."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxanova._design.plan import Plan
-from jaxanova._engine.blocks import Blocks, map_blocks
 from jaxanova._engine.machine import Machine
-from jaxanova._engine.threads import Advance, ignore, progress_bar
 from jaxanova._engine.tiles import map_responses
 from jaxanova._kernels.projection import project, project_quickly
-from jaxanova._messages import InputError
-from jaxanova._models.evidence import Status
-from jaxanova._models.observations import pieces, take
+from jaxanova._models import own_systems
+from jaxanova._models.cases import Cases, checksums, read_cases, status_of
+from jaxanova._models.cohorts import Fitted, fit_cohorts, keeps_factors
+from jaxanova._models.observations import Beside, Observations, Task, pieces
 from jaxanova._models.operands import projection
-from jaxanova._models.own_systems import Cases, solve_cases
+from jaxanova._models.own_systems import Solved
+from jaxanova._models.status import Status
 from jaxanova._typing import Array
 
-_WEIGHTS = ""
+
+class Squares(NamedTuple):
+    """What the pass keeps of every response. A response with a design of its own has NaN
+    `coordinates` here, and its own in its cohort.
+    """
+
+    ss: Array  # (sources, responses), in the order of `plan.sources`
+    coordinates: Array  # of the response less its shift, in the strata's bases
+    shift: Array
+    cross_products: Array | None  # the upper triangle of all scores' residual cross-products
 
 
-class Task(NamedTuple):
-    """`rows`, (units, cells), says where the plan's observations lie in a block."""
-
-    plan: Plan
-    rows: Array
-    zero_missing: bool
-    min_coverage: float
-    advance: Advance = ignore
+class FirstPass(NamedTuple):
+    squares: Squares
+    status: Array
+    n: Array
+    sums: Array  # the checksums of the responses that have a design of their own
+    cohorts: list[Fitted[Solved]]
 
 
-def first_pass(
-    machine: Machine,
-    task: Task,
-    blocks: Blocks,
-    weights: Array | None,
-    covariates: Mapping[str, Array],
-) -> dict[str, Array]:
-    """Give the arrays of an `Evidence`. Weights and covariates are (observations, responses)."""
-    beside = {**covariates, **({} if weights is None else {_WEIGHTS: weights})}
-    extras = [{name: values[:, span] for name, values in beside.items()} for span in blocks.spans]
-    arrays: dict[str, Array] = {}
-    own: dict[str, list[Array]] = {}
-    with progress_bar(machine.progress, blocks.size, "Fitting", "responses") as advance:
-        remote = blocks.client is not None
-        task = task if remote else task._replace(advance=advance)
-        for span, part in zip(
-            blocks.spans, map_blocks(machine, _fit_block, task, blocks, extras), strict=True
-        ):
-            for name, values in part.items():
-                if name.startswith("own_"):
-                    own.setdefault(name, []).append(
-                        values + span.start if name == "own_index" else values
-                    )
-                elif len(blocks.parts) == 1:
-                    arrays[name] = values
-                else:
-                    if name not in arrays:
-                        arrays[name] = np.empty((*values.shape[:-1], blocks.size), values.dtype)
-                    arrays[name][..., span] = values
-            advance((span.stop - span.start) * remote)
-    return arrays | {name: np.concatenate(parts, axis=-1) for name, parts in own.items()}
+def first_pass(observations: Observations) -> FirstPass:
+    plan, blocks = observations.task.plan, observations.blocks
+    if len(blocks.parts) == 1:
+        ((_, only),) = observations.fit_blocks(_fit_block)
+        return only
+    whole = _blank(plan, _empty_squares(plan, blocks.size))
+    for span, part in observations.fit_blocks(_fit_block):
+        _fill(whole.squares, span, part.squares)
+        whole.status[span], whole.n[span], whole.sums[span] = part.status, part.n, part.sums
+        whole.cohorts.extend(c.placed(np.arange(span.start, span.stop)) for c in part.cohorts)
+    return whole
+
+
+def _empty_squares(plan: Plan, width: int) -> Squares:
+    cells = plan.rows.shape[1]
+    products = np.empty((cells * (cells + 1) // 2, width)) if cells > 1 else None
+    ss, coordinates = np.empty((len(plan.sources), width)), np.empty((len(plan.constant), width))
+    return Squares(ss, coordinates, np.empty(width), products)
+
+
+def _blank(plan: Plan, squares: Squares) -> FirstPass:
+    width = len(squares.shift)
+    status, n = np.zeros(width, np.int8), np.full(width, plan.rows.size, np.int32)
+    return FirstPass(squares, status, n, np.full(width, np.nan), [])
+
+
+def _fill(squares: Squares, columns: Array | slice, values: tuple[Any, ...]) -> None:
+    for field, value in zip(squares, values, strict=True):
+        if field is not None:
+            field[..., columns] = value
+
+
+def _fit_block(machine: Machine, task: Task, block: Any, beside: Beside) -> FirstPass:
+    plan, width = task.plan, block.shape[1]
+    if beside.arrays:
+        squares, doubtful = _empty_squares(plan, width), np.ones(width, bool)
+    else:
+        squares, doubtful = _project(machine, task, block)
+    if task.zero_missing:
+        for run in pieces(width, len(block), machine):
+            doubtful[run] |= np.asarray((block[:, run] == 0).any(axis=0))
+    suspects, found = np.flatnonzero(doubtful), _blank(plan, squares)
+    _fill(squares, suspects, (np.nan,) * len(squares))
+    for run in pieces(len(suspects), task.rows.size * (1 + beside.arrays), machine):
+        cases = read_cases(task, block, beside, suspects[run])
+        _second_look(machine.in_float64(), task, beside, cases, suspects[run], found)
+        if beside.arrays:
+            task.advance(run.stop - run.start)
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,15 +109,12 @@ class _Shifted:
             return self.block[key] - self.offset[key]
 
 
-def _project(machine: Machine, task: Task, block: Any) -> dict[str, Array]:
-    plan = task.plan
-    operands = projection(plan, task.rows, len(block))
+def _project(machine: Machine, task: Task, block: Any) -> tuple[Squares, Array]:
+    """Fit every response as if it were complete, and mark those whose result is doubtful."""
+    plan, operands = task.plan, projection(task.plan, task.rows, len(block))
     arrays, offset = [block], None
-    if (
-        machine.dtype == np.float32
-        and plan.absorbs_shift
-        and not np.can_cast(block.dtype, np.float32)
-    ):
+    narrowed = machine.dtype == np.float32 and not np.can_cast(block.dtype, np.float32)
+    if narrowed and plan.absorbs_shift:
         offset = np.asarray(block[int(task.rows[0, 0])], float)
         arrays = [_Shifted(block, offset), offset]
     plain = task.rows.shape[1] == 1 and plan.absorbs_shift and plan.strata[0].df_residual > 0
@@ -101,120 +123,40 @@ def _project(machine: Machine, task: Task, block: Any) -> dict[str, Array]:
     if offset is not None:
         with np.errstate(invalid="ignore"):
             out["shift"] += offset
-    return out
+    return _squares(plan, out), out["doubtful"]
+
+
+def _squares(plan: Plan, out: dict[str, Array]) -> Squares:
+    out["ss"][[error for error in plan.errors if not plan.df[error]]] = 0
+    return Squares(out["ss"], out["coordinates"], out["shift"], out.get("cross_products"))
 
 
 def _work(plan: Plan) -> int:
     return max(plan.rows.shape[1] ** 2, int(plan.df.sum() - plan.df[plan.errors].sum()))
 
 
-def _fit_block(
-    machine: Machine, task: Task, block: Any, beside: Mapping[str, Array]
-) -> dict[str, Array]:
-    plan, (units, cells), width = task.plan, task.rows.shape, block.shape[1]
-    if beside:
-        heights = {"ss": len(plan.sources), "coordinates": len(plan.constant)}
-        heights |= {"cross_products": cells * (cells + 1) // 2} if cells > 1 else {}
-        out = {name: np.empty((height, width)) for name, height in heights.items()}
-        out["shift"], doubtful = np.empty(width), np.ones(width, bool)
-    else:
-        out = _project(machine, task, block)
-        doubtful = out.pop("doubtful")
-        for part in pieces(width, len(block), machine) if task.zero_missing else ():
-            doubtful[part] |= np.asarray((block[:, part] == 0).any(axis=0))
-    out["ss"][[error for error in plan.errors if not plan.df[error]]] = 0
-    suspects = np.flatnonzero(doubtful)
-    for values in out.values():
-        values[..., suspects] = np.nan
-    out["status"], out["n"] = np.zeros(width, np.int8), np.full(width, units * cells, np.int32)
-    own: dict[str, list[Array]] = {}
-    for part in pieces(len(suspects), task.rows.size * (1 + len(beside)), machine):
-        columns = suspects[part]
-        for name, values in _second_look(machine.in_float64(), task, block, beside, columns, out):
-            own.setdefault(name, []).append(values)
-        task.advance(len(columns) * bool(beside))
-    return out | {name: np.concatenate(parts, axis=-1) for name, parts in own.items()}
-
-
-def _per_unit(name: str, values: Array) -> Array:
-    """Reduce (units, cells, k) to (units, k); NaN if any cell is missing."""
-    low, high = values.min(axis=1), values.max(axis=1)
-    if name == _WEIGHTS and ((values < 0) | np.isinf(values)).any():
-        raise InputError("Some weights are negative or infinite. Use 0 or NaN to drop a value.")
-    if ((low < high) & ((low > 0) | (name != _WEIGHTS))).any():
-        raise InputError(
-            f"{f'The covariate {name!r} varies' if name else 'The weights vary'} within subjects. "
-            "With subject=, give each subject one value per response."
-        )
-    return np.asarray(low, float)
-
-
 def _second_look(
-    machine: Machine,
-    task: Task,
-    block: Any,
-    beside: Mapping[str, Array],
-    columns: Array,
-    out: dict[str, Array],
-) -> list[tuple[str, Array]]:
-    """Find why some responses are doubtful, and fill in `out` for those that can be fitted."""
-    plan, y = task.plan, take(block, task.rows, columns)
-    present: Any = ~((np.isnan(y) | (y == 0)) if task.zero_missing else np.isnan(y)).any(axis=1)
-    covariates = {
-        name: _per_unit(name, values[:, columns].reshape(y.shape))
-        for name, values in beside.items()
-    }
-    weights = covariates.pop(_WEIGHTS, None)
-    for usable in [
-        *map(np.isfinite, covariates.values()),
-        *([] if weights is None else [weights > 0]),
-    ]:
-        present &= usable
-    count = present.sum(axis=0)
-    low, high = (
-        f(y, axis=(0, 1), where=present[:, None], initial=x)
-        for f, x in ((np.min, np.inf), (np.max, -np.inf))
-    )
-    gaps = count < len(y)
-    with np.errstate(all="ignore"):
-        spread = high.astype(float) - low
-        causes = {
-            Status.EMPTY: count == 0,
-            Status.SPARSE: count < task.min_coverage * len(y) - 1e-9,
-            Status.INFINITE: np.isinf(low) | np.isinf(high),
-            Status.CONSTANT: low == high,
-            Status.EXTREME: (spread < 1e-135) | (np.maximum(high, -low).astype(float) > 1e145),
-            Status.UNBALANCED: gaps & plan.options.restricted,
-        }
-    status = np.select(list(causes.values()), list(map(int, causes)), 0)
-    alone = (status == 0) & (gaps | bool(beside))
-
-    if len(again := np.flatnonzero((status == 0) & ~alone)):
-        operands = projection(
-            plan, np.arange(task.rows.size).reshape(task.rows.shape), task.rows.size
-        )
-        found = map_responses(
-            machine, project, operands, y[..., again].reshape(-1, len(again)), work=_work(plan)
-        )
-        found["ss"][[error for error in plan.errors if not plan.df[error]]] = 0
-        for name in found.keys() - {"doubtful"}:
-            out[name][..., columns[again]] = found[name]
-
-    own = []
-    if len(chosen := np.flatnonzero(alone)):
-        unit_weights = np.square(plan.root_weights)[:, None] if weights is None else weights
-        cases = Cases(
-            np.where(present[:, None], y, 0),
-            np.where(present, unit_weights, 0),
-            {name: np.where(present, x, 0) for name, x in covariates.items()},
-        )
-        status[chosen] = Status.SINGULAR
-        for solved, found in solve_cases(
-            machine, plan, cases if alone.all() else cases.take(chosen)
-        ):
-            status[chosen[solved]], places = Status.FITTED, columns[chosen[solved]]
-            for name in found.keys() & out.keys():
-                out[name][..., places] = found.pop(name)
-            own += [("own_index", places), *found.items()]
-    out["status"][columns], out["n"][columns] = status, count * y.shape[1]
-    return own
+    machine: Machine, task: Task, beside: Beside, cases: Cases, columns: Array, found: FirstPass
+) -> None:
+    """Find why some responses are doubtful, and fill in `found` for those that can be fitted."""
+    plan, status = task.plan, status_of(task, cases)
+    n = np.count_nonzero(cases.weights, axis=0) * task.rows.shape[1]
+    found.status[columns], found.n[columns] = status, n
+    own_design = (n < task.rows.size) | bool(beside.arrays)
+    if (again := (status == Status.FITTED) & ~own_design).any():
+        in_order = np.arange(task.rows.size).reshape(task.rows.shape)
+        operands, y = projection(plan, in_order, in_order.size), cases.y[..., again]
+        out = map_responses(machine, project, operands, y.reshape(-1, y.shape[2]), work=_work(plan))
+        _fill(found.squares, columns[again], _squares(plan, out))
+    if not (alone := (status == Status.FITTED) & own_design).any():
+        return
+    cases, columns = cases if alone.all() else cases.take(alone), columns[alone]
+    found.status[columns], found.sums[columns] = Status.SINGULAR, checksums(cases.y)
+    quick, careful = (functools.partial(own_systems.solve, machine, c) for c in (False, True))
+    factors = beside.weights is not None and keeps_factors(plan)
+    for cohort in fit_cohorts(plan, cases, (quick, careful), factors):
+        fitted = cohort.placed(columns)
+        places, solved = fitted.cohort.members.columns, fitted.record
+        found.status[places] = Status.FITTED
+        _fill(found.squares, places, (solved.ss, np.nan, solved.shift, solved.cross_products))
+        found.cohorts.append(fitted)

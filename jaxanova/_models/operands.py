@@ -1,14 +1,13 @@
-"""A plan as the arrays that the kernels take."""
+"""A plan as the arrays that the least-squares kernels take."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxanova._design.moving import Feature, moving_bases
 from jaxanova._design.plan import Plan
+from jaxanova._design.sample import Sample
 from jaxanova._design.strata import Stratum
 from jaxanova._kernels.projection import Projection, StratumProjection
 from jaxanova._kernels.systems import StratumSystem, System
@@ -43,42 +42,40 @@ def _padded(array: Array, *shape: int) -> Array:
     )
 
 
-def system(
-    whole: Plan,
-    plan: Plan,
-    units: Array,
-    moving: Sequence[str],
-    features: Sequence[Feature],
-    refitted: Sequence[str],
-) -> System | None:
-    """Describe `plan`, which is `whole` on some of its units, in the shapes of `whole`."""
+def system(sample: Sample, units: Array) -> System | None:
+    """Describe a sample's plan, which keeps these units, in the shapes of the whole one."""
     strata = []
-    for large, stratum in zip(whole.strata, plan.strata, strict=True):
-        if (found := moving_bases(stratum, moving, features, refitted)) is None:
+    for s in range(len(sample.plan.strata)):
+        if (bases := sample.moving_bases(s)) is None:
             return None
-        rank, hypotheses = max(large.rank, stratum.rank, 1), stratum.hypotheses
-        bases = np.zeros((len(found), len(whole.rows), rank))
-        bases[:, units, : stratum.rank] = found
-        padding = 1.0 * (np.arange(rank) >= stratum.rank)
-        tested = np.zeros((len(hypotheses), rank))
-        for row, hypothesis in zip(tested, hypotheses, strict=True):
-            row[hypothesis.tested] = 1
-        totals = stratum.contrasts.sum(axis=0) * (not stratum.within)
-        one = _padded(np.outer(stratum.spans.basis.sum(axis=0), totals), rank, 0)
-        loadings = [
-            _padded(stratum.spans.block(term, frozenset()), rank, large.model.size(term))
-            * stratum.model.unit(term)
-            for term in plan.random
-        ]
-        parts: list[Any] = [
-            bases,
-            padding,
-            stratum.contrasts,
-            np.array([_padded(h.rotation, rank, rank) + np.diag(padding) for h in hypotheses]),
-            tested,
-            np.array([one * (not h.ignores_shift) for h in hypotheses]),
-            tuple(loadings),
-        ]
-        strata.append(StratumSystem(*parts))
-    shifts: Any = np.array(float(plan.absorbs_shift))
+        strata.append(_stratum_system(sample, s, units, bases))
+    shifts: Any = np.array(float(sample.plan.absorbs_shift))
     return System(shifts, tuple(strata))
+
+
+def _stratum_system(sample: Sample, s: int, units: Array, own_bases: Array) -> StratumSystem:
+    large, stratum = sample.whole.strata[s], sample.plan.strata[s]
+    rank, hypotheses = max(large.rank, stratum.rank, 1), stratum.hypotheses
+    bases = np.zeros((len(own_bases), len(sample.whole.rows), rank))
+    bases[:, units, : stratum.rank] = own_bases
+    padding = 1.0 * (np.arange(rank) >= stratum.rank)
+    tested = np.zeros((len(hypotheses), rank))
+    for row, hypothesis in zip(tested, hypotheses, strict=True):
+        row[hypothesis.tested] = 1
+    totals = np.zeros(stratum.scores) if stratum.within else stratum.contrasts.sum(axis=0)
+    one = _padded(np.outer(stratum.spans.basis.sum(axis=0), totals), rank, 0)
+    loadings = [
+        _padded(stratum.spans.block(term, frozenset()), rank, large.model.size(term))
+        * stratum.model.unit(term)
+        for term in sample.plan.random
+    ]
+    parts: list[Any] = [
+        bases,
+        padding,
+        stratum.contrasts,
+        np.array([_padded(h.rotation, rank, rank) + np.diag(padding) for h in hypotheses]),
+        tested,
+        np.array([0 * one if h.ignores_shift else one for h in hypotheses]),
+        tuple(loadings),
+    ]
+    return StratumSystem(*parts)

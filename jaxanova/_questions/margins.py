@@ -4,99 +4,256 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
 
 from jaxanova._design.model import Model, Term, distinct_rows
 from jaxanova._design.nesting import cell_grid, parents
 from jaxanova._design.plan import Plan
+from jaxanova._design.sample import Sample
 from jaxanova._messages import InputError, choose, listing, unknown
-from jaxanova._questions.parameters import coordinates_of, design_columns, solve_functionals
+from jaxanova._questions.parameters import parameter_map
+from jaxanova._questions.question import Functionals, Question
 from jaxanova._typing import Array
 
-_STEP = 1e-30
+# f'(x) = Im f(x + ih) / h has no subtraction, so h can be tiny.
+_COMPLEX_STEP = 1e-30
 
 
-class Margins(NamedTuple):
-    """Each row of `functionals` ends in what is not estimable about it, which can cancel later."""
+class Asked(NamedTuple):
+    """A question, with a label for each row and a description of them all."""
 
     labels: pd.DataFrame
-    functionals: Array
+    question: Question
     description: str
+
+
+@dataclass(frozen=True)
+class Means:
+    """For each of `points`, a mean or a slope for each cell of `factors`.
+
+    A point gives values to some covariates. The others are held at their means.
+    """
+
+    factors: Sequence[str]
+    points: Sequence[Mapping[str, float]]
+    weights: str
+    slope: str | None
+
+    def functionals(self, sample: Sample) -> Functionals:
+        model = sample.plan.model
+        averages = _Averages(sample, self.factors, self.weights)
+        observed, absent = [], []
+        for point in self.points:
+            parts = [(averages.of(t), _product(sample, t, point, self.slope)) for t in model.terms]
+            observed.append(_side_by_side([(a.observed, x) for a, x in parts]))
+            absent.append(_side_by_side([(a.absent, x) for a, x in parts]))
+        rows, left = parameter_map(sample.plan, centred=True).solve(np.concatenate(observed))
+        leftover = np.concatenate([left, np.concatenate(absent)], axis=1)
+        found = Functionals(rows, leftover, np.ones(len(rows), bool))
+        if sample.plan is sample.whole:
+            return found
+        own = {cell: i for i, cell in enumerate(_cell_levels(model, self.factors))}
+        wanted = _cell_levels(sample.whole.model, self.factors)
+        starts = range(0, len(rows), len(own))
+        return found.at([s + own[c] if c in own else -1 for s in starts for c in wanted])
+
+
+def _cell_levels(model: Model, factors: Sequence[str]) -> list[tuple[str, ...]]:
+    cells = _Grid.of(model, factors, _nested(model)).cells
+    return [tuple(model.levels(factors, cell)) for cell in cells]
+
+
+def _nested(model: Model) -> dict[str, list[str]]:
+    """Give each nested factor's parents."""
+    return {name: outer for name in model.factors if (outer := parents(model, name))}
+
+
+class _Grid(NamedTuple):
+    """Every cell of `names` that the design implies, and the mean that each belongs to."""
+
+    names: list[str]
+    codes: Array
+    equal_shares: Array
+    cells: Array
+    mean_of: Array
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        factors: Sequence[str],
+        nested: Mapping[str, list[str]],
+        more: Sequence[str] = (),
+    ) -> _Grid:
+        wanted = {*factors, *more, *nested, *itertools.chain(*nested.values())}
+        names = [name for name in model.factors if name in wanted]
+        codes, shares = cell_grid(model, names)
+        others = [i for i, name in enumerate(names) if name not in factors]
+        cells, mean_of = distinct_rows(codes[:, [names.index(name) for name in factors]])
+        return cls(names, codes, shares[:, others].prod(axis=1), cells, mean_of)
+
+    def places(self, model: Model, factors: Sequence[str]) -> Array:
+        """Number points by their observed cell of `factors`; unobserved cells come after those."""
+        seen = model.cells(factors)[0]
+        wanted = self.codes[:, [self.names.index(name) for name in factors]]
+        key = distinct_rows(np.vstack([seen, wanted]))[1]
+        order = np.r_[key[: len(seen)], np.setdiff1d(key, key[: len(seen)])]
+        return np.asarray(np.argsort(order)[key[len(seen) :]])
+
+
+class _CellWeights(NamedTuple):
+    """Each mean's weights, (means, cells, k), on a term's cells."""
+
+    observed: Array
+    absent: Array
+
+
+class _Averages:
+    """Averages each term's cells over the factors that the means do not name."""
+
+    def __init__(self, sample: Sample, factors: Sequence[str], weights: str) -> None:
+        self.sample, self.factors, self.weights = sample, factors, weights
+        self.nested = _nested(sample.plan.model)
+        self.grids: dict[frozenset[str], _Grid] = {}
+
+    def of(self, term: Term) -> _CellWeights:
+        model, key = self.sample.plan.model, frozenset(term.factors).difference(self.factors)
+        if key not in self.grids:
+            self.grids[key] = _Grid.of(model, self.factors, self.nested, term.factors)
+        grid, seen = self.grids[key], len(model.cells(term.factors)[0])
+        shares = self._shares(grid)
+        totals = _sum_by(grid.mean_of, shares, len(grid.cells))
+        shares = shares / np.where(totals > 0, totals, np.inf)[grid.mean_of]
+        place = grid.places(model, term.factors)
+        count = max(place.max() + 1, seen)
+        weights = _sum_by(grid.mean_of * count + place, shares, len(grid.cells) * count)
+        weights = weights.reshape(len(grid.cells), count, -1)
+        return _CellWeights(weights[:, :seen], weights[:, seen:])
+
+    def _shares(self, grid: _Grid) -> Array:
+        if self.weights == "equal":
+            return grid.equal_shares[:, None]
+        # A nested level is known only together with its parents, since its label may repeat.
+        plan = self.sample.plan
+        others = [name for name in grid.names if name not in self.factors]
+        outer = [parent for name in others for parent in self.nested.get(name, ())]
+        counted_by = list(dict.fromkeys([*others, *outer]))
+        seen, cell = plan.model.cells(counted_by)
+        place = grid.places(plan.model, counted_by)
+        present = np.repeat(self.sample.counted, plan.rows.shape[1], axis=0)
+        return np.asarray(_sum_by(cell, present, max(place.max() + 1, len(seen)))[place])
+
+
+def _sum_by(group: Array, values: Array, groups: int) -> Array:
+    members = (np.ones(len(group)), (group, np.arange(len(group))))
+    return np.asarray(sparse.csr_array(members, shape=(groups, len(group))) @ values)
+
+
+def _product(sample: Sample, term: Term, point: Mapping[str, float], slope: str | None) -> Array:
+    """Evaluate a term's covariates at a point, or their derivative. The shape is (width, k)."""
+    model, product = sample.plan.model, np.ones((1, 1))
+    centred = model.centrable(term, model.terms)
+    for name in sorted(term.covariates):
+        column = model.covariates[name].symbol.column
+        x = np.array([[point[column]]]) if column in point else sample.mean(name)[None]
+        if column in point and not np.isfinite(sample.value(name, x)).all():
+            raise InputError(f"{name} is not finite at {x[0, 0]:g}. Choose another value in at=.")
+        value = sample.value(name, x + 1j * _COMPLEX_STEP if column == slope else x)[0]
+        mean, unit = model.moments[name]
+        pairs = product[:, None] * (value - mean * (name in centred)) / unit
+        product = pairs.reshape(-1, pairs.shape[2])
+    return np.asarray(np.imag(product) / _COMPLEX_STEP if slope else product)
+
+
+def _side_by_side(terms: list[tuple[Array, Array]]) -> Array:
+    """Join each term's (cell weights) x (covariate columns) into rows over the parameters."""
+    width = max(part.shape[-1] for term in terms for part in term)
+    blocks = []
+    for weights, product in terms:
+        block = weights[:, :, None] * product
+        block = block.reshape(len(weights), weights.shape[1] * len(product), block.shape[-1])
+        blocks.append(np.broadcast_to(block, (*block.shape[:2], width)))
+    return np.concatenate(blocks, axis=1)
 
 
 def covariate_means(model: Model) -> dict[str, float]:
     return {c.symbol.column: float(c.column.mean()) for c in model.covariates.values()}
 
 
-def _settings(model: Model, at: Mapping[str, Any] | None) -> dict[str, list[float]]:
-    settings = {name: [mean] for name, mean in covariate_means(model).items()}
+def holds_at_means(question: Question, plan: Plan) -> bool:
+    """Tell whether a question leaves some covariate of the table at its mean."""
+    covariates = set(covariate_means(plan.model)).difference(plan.options.varying)
+    means = [subject for subject in question.subjects if isinstance(subject, Means)]
+    return any(covariates.difference(subject.points[0]) for subject in means)
+
+
+def _settings(
+    plan: Plan, names: Sequence[str], at: Mapping[str, ArrayLike] | None
+) -> dict[str, list[float]]:
+    """Give the values of the covariates that are named, or that `at` sets."""
     if not isinstance(at, Mapping | None):
         raise InputError(f"at must map covariates to values, like {{'age': 40}}, not {at!r}.")
+    means = covariate_means(plan.model)
+    settings = {name: [mean] for name, mean in means.items() if name in names}
+    if unset := set(settings).intersection(plan.options.varying).difference(at or ()):
+        raise InputError(f"{listing(unset)} differs by response. Give its values in at=.")
     for name, given in (at or {}).items():
-        if name not in settings:
-            raise unknown("covariate", name, settings)
+        if name not in means:
+            raise unknown("covariate", name, means)
         values = pd.to_numeric(pd.Series(np.ravel(given)), errors="coerce").to_numpy(float)
         if not len(values) or not np.isfinite(values).all():
             raise InputError(f"at must give numbers for {name!r}, not {given!r}.")
         settings[name] = list(dict.fromkeys(values.tolist()))
-    return settings
+    return {name: settings[name] for name in means if name in settings}
+
+
+def _labelling_factors(plan: Plan, names: Sequence[str]) -> list[str]:
+    """Give the factors among `names`, and those that they are nested in."""
+    model, covariates = plan.model, covariate_means(plan.model)
+    for name in names:
+        if name not in model.factors and name not in covariates:
+            raise unknown("factor", name, model.factors)
+    factors = [name for name in names if name in model.factors]
+    for name in factors:
+        if all(term in plan.random for term in model.terms if name in term.factors):
+            raise InputError(f"{name!r} is random, so its levels have no marginal means.")
+    return list(dict.fromkeys([*factors, *(p for f in factors for p in parents(model, f))]))
 
 
 def marginal_means(
-    plan: Plan, names: Sequence[str], weights: str, at: Mapping[str, Any] | None, slope: str | None
-) -> Margins:
-    """Give a mean, or a covariate's slope, for each combination of `names`, the first fastest.
+    plan: Plan,
+    names: Sequence[str],
+    weights: str,
+    at: Mapping[str, ArrayLike] | None,
+    slope: str | None,
+) -> Asked:
+    """Ask for a mean, or a covariate's slope, for each combination of `names`, the first fastest.
 
     Covariates with several values in `at`, and factors that `names` are nested in, join the labels.
     """
     choose("weights", weights, ("equal", "proportional"))
-    model, settings = plan.model, _settings(plan.model, at)
-    if slope is not None and slope not in settings:
-        raise unknown("covariate", slope, settings)
-    for name in names:
-        if name not in model.factors and name not in settings:
-            raise unknown("factor", name, model.factors)
-        if name in model.factors and all(
-            t in plan.random for t in model.terms if name in t.factors
-        ):
-            raise InputError(f"{name!r} is random, so its levels have no marginal means.")
-    factors = [name for name in names if name in model.factors]
-    factors = list(dict.fromkeys([*factors, *(p for f in factors for p in parents(model, f))]))
+    model, settings = plan.model, _settings(plan, names, at)
+    if slope is not None and slope not in covariate_means(model):
+        raise unknown("covariate", slope, covariate_means(model))
+    factors = _labelling_factors(plan, names)
     spread = [name for name, values in settings.items() if name in names or len(values) > 1]
-    cells, mean_of, shares, grid = _averaging(plan, factors, weights)
-    averages = [_average_cells(model, term, grid, mean_of, shares) for term in model.terms]
-
-    rows, labels = [], []
-    for values in itertools.product(*settings.values()):
-        point = dict(zip(settings, values, strict=True))
-        products = [_product(model, term, point, slope) for term in model.terms]
-        pairs = list(zip(averages, products, strict=True))
-        rows.append([np.hstack([np.kron(a[part], x) for a, x in pairs]) for part in (0, 1)])
-        frame = {
-            f: np.array(model.factors[f].levels, object)[cells[:, i]] for i, f in enumerate(factors)
-        }
-        labels.append(pd.DataFrame(frame | {n: point[n] for n in spread}, range(len(cells))))
-    observed, absent = (np.vstack([row[part] for row in rows]) for part in (0, 1))
-    functionals, left = solve_functionals(
-        coordinates_of(plan, design_columns(plan, True)), observed
-    )
-
-    table = pd.concat(labels, ignore_index=True)
+    points = [dict(zip(settings, v, strict=True)) for v in itertools.product(*settings.values())]
+    cells = _cell_levels(model, factors)
+    lines = [[*cell, *(point[name] for name in spread)] for point in points for cell in cells]
+    table = pd.DataFrame(lines, range(len(lines)), [*factors, *spread])
     table = table[list(dict.fromkeys([*names, *table.columns]))]
     order = np.lexsort([np.arange(len(table)), *(_rank(model, table[n]) for n in table.columns)])
-    return Margins(
+    means = Means(factors, points, weights, slope)
+    return Asked(
         table.iloc[order].reset_index(drop=True),
-        np.hstack([functionals, left, absent])[order],
-        _describe(
-            model,
-            factors,
-            weights,
-            {n: v[0] for n, v in settings.items() if n not in spread},
-            slope,
-        ),
+        Question.of(means, len(table)).rows(order),
+        _describe(plan, means, spread),
     )
 
 
@@ -106,66 +263,14 @@ def _rank(model: Model, column: pd.Series) -> Array:
     return np.asarray(pd.factorize(column)[0])
 
 
-def _describe(
-    model: Model, factors: list[str], weights: str, fixed: dict[str, float], slope: str | None
-) -> str:
-    text = f"Slopes of {slope}" if slope else "Marginal means"
-    if others := [name for name in model.factors if name not in factors]:
-        text += f", averaged over {listing(others)} with {weights} weights"
-    if fixed:
-        text += f", at {listing(f'{name} = {value:.5g}' for name, value in fixed.items())}"
-    return text + "."
-
-
-def _averaging(plan: Plan, factors: list[str], weights: str) -> tuple[Array, Array, Array, Array]:
-    """Give the means' cells, and for each point of the grid its mean, its share and its codes."""
-    model, names = plan.model, list(plan.model.factors)
-    grid, shares = cell_grid(model, names)
-    cells, mean_of = distinct_rows(grid[:, [names.index(name) for name in factors]])
-    others = [name for name in names if name not in factors]
-    columns = [names.index(name) for name in others]
-    share = shares[:, columns].prod(axis=1)
-    if weights == "proportional":
-        seen, cell = model.cells(others)
-        totals = np.bincount(cell)
-        place = _find(seen, grid[:, columns])
-        share = np.r_[totals, np.zeros(len(grid))][place]
-    return cells, mean_of, share / np.bincount(mean_of, share)[mean_of], grid
-
-
-def _find(known: Array, wanted: Array) -> Array:
-    """Number rows by their place among the known ones; the others get numbers beyond those."""
-    key = distinct_rows(np.vstack([known, wanted]))[1]
-    order = np.r_[key[: len(known)], np.setdiff1d(key, key[: len(known)])]
-    return np.asarray(np.argsort(order)[key[len(known) :]])
-
-
-def _average_cells(
-    model: Model, term: Term, grid: Array, mean_of: Array, shares: Array
-) -> tuple[Array, Array]:
-    """Give each mean's weights on a term's observed cells, and on those never observed."""
-    seen, names = model.cells(term.factors)[0], list(model.factors)
-    place = _find(seen, grid[:, [names.index(name) for name in term.factors]])
-    weights = np.zeros((mean_of.max() + 1, max(place.max() + 1, len(seen))))
-    np.add.at(weights, (mean_of, place), shares)
-    return weights[:, : len(seen)], weights[:, len(seen) :]
-
-
-def _product(model: Model, term: Term, point: Mapping[str, float], slope: str | None) -> Array:
-    """Evaluate a term's covariates at a point, or their derivative by a complex step."""
-    values = {}
-    for name in term.covariates:
-        covariate = model.covariates[name]
-        x = np.array([point[covariate.symbol.column]])
-        if not np.isfinite(covariate.evaluate(x)).all():
-            raise InputError(f"{name} is not finite at {x[0]:g}. Choose another value in at=.")
-        values[name] = covariate.evaluate(x + 1j * _STEP if covariate.symbol.column == slope else x)
-    product = model.scaled_product(term, model.centrable(term, model.terms), values, 1)
-    return np.asarray(np.imag(product) / _STEP if slope else product)
-
-
-def combine(weights: Array, functionals: Array) -> Array:
-    """Take linear combinations of functionals. What cancels is made exactly zero."""
-    combined = weights @ functionals
-    sizes = np.abs(weights) @ np.abs(functionals).max(axis=1, keepdims=True)
-    return np.where(np.abs(combined) > 1e-11 * sizes, combined, 0)
+def _describe(plan: Plan, means: Means, spread: list[str]) -> str:
+    text = f"Slopes of {means.slope}" if means.slope else "Marginal means"
+    if others := [name for name in plan.model.factors if name not in means.factors]:
+        text += f", averaged over {listing(others)} with {means.weights} weights"
+    held = []
+    for name, mean in covariate_means(plan.model).items():
+        if name in plan.options.varying and name not in means.points[0]:
+            held.append(f"each response's mean {name}")
+        elif name not in spread:
+            held.append(f"{name} = {means.points[0].get(name, mean):.5g}")
+    return f"{text}, at {listing(held)}." if held else f"{text}."

@@ -1,20 +1,25 @@
-"""Between the indicator parameters, which users name, and the coordinates, which fits keep.
-
-A functional is a row k such that k @ coordinates estimates some linear function of the parameters.
-"""
+"""Between the indicator parameters, which users name, and the coordinates, which fits keep."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
-import pandas as pd
 
-from jaxanova._design.nesting import cell_counts
 from jaxanova._design.plan import Plan
-from jaxanova._design.spans import row_reduce
-from jaxanova._messages import InputError, choose, unknown
+from jaxanova._design.sample import Sample
+from jaxanova._messages import InputError
+from jaxanova._questions.question import Functionals
 from jaxanova._typing import Array
+
+# A column this short beside the longest is zero but for rounding.
+_NEGLIGIBLE_COLUMN = 1e-9
+# A leftover is rounding below these shares of the functional's length and of the row's largest.
+_ROUNDING_OF_FUNCTIONAL, _ROUNDING_OF_ROW = 1e-13, 1e-8
+# A column adds nothing to earlier ones if less than this remains of it, for each observation.
+_REDUNDANT = 1e-7
 
 
 def coordinates_of(plan: Plan, columns: Array) -> Array:
@@ -37,72 +42,64 @@ def design_columns(plan: Plan, centred: bool) -> Array:
     )
 
 
-def solve_functionals(coordinates: Array, rows: Array) -> tuple[Array, Array]:
-    """Express rows over parameters as functionals. What is left over is zero if it is estimable."""
-    scale = np.linalg.norm(coordinates, axis=0)
-    scale = np.where(scale > 1e-9 * scale.max(), scale, scale.max())
-    q, r = np.linalg.qr((coordinates / scale).T)
-    functionals = np.linalg.solve(r, q.T @ (rows / scale).T).T
-    left = (rows - functionals @ coordinates) / scale
-    rounding = 1e-13 * np.linalg.norm(functionals, axis=1) + 1e-8 * np.abs(rows / scale).max(axis=1)
-    return functionals, np.where(np.abs(left) > rounding[:, None], left, 0)
+@dataclass(frozen=True, eq=False)
+class ParameterMap:
+    """With X = Q A for the basis Q, a row L over the parameters is estimable if L = k A."""
+
+    coordinates: Array  # A, (coordinates, parameters)
+    scale: Array  # the length of each of A's columns
+    inverse: Array  # (coordinates, parameters): gives k from L / scale, by least squares
+
+    def solve(self, rows: Array) -> tuple[Array, Array]:
+        """Give k for rows, (rows, parameters, responses), and L - k A, which is 0 if estimable."""
+        scaled = rows / self.scale[:, None]
+        functionals = _apply(self.inverse, scaled)
+        left = scaled - _apply((self.coordinates / self.scale).T, functionals)
+        rounding = _ROUNDING_OF_ROW * np.abs(scaled).max(axis=1)
+        lengths = np.sqrt(np.einsum("rck,rck->rk", functionals, functionals))
+        left[np.abs(left) <= (rounding + _ROUNDING_OF_FUNCTIONAL * lengths)[:, None]] = 0
+        return functionals, left
+
+
+def _apply(matrix: Array, rows: Array) -> Array:
+    if rows.shape[2] == 1:
+        return np.asarray(rows[:, :, 0] @ matrix.T)[:, :, None]
+    return np.asarray(matrix @ rows)
+
+
+_MAPS: WeakKeyDictionary[Plan, dict[bool, ParameterMap]] = WeakKeyDictionary()
+
+
+def parameter_map(plan: Plan, centred: bool) -> ParameterMap:
+    """Give the map for the columns of `design_columns`. It is worked out once for a plan."""
+    maps = _MAPS.setdefault(plan, {})
+    if centred not in maps:
+        coordinates = coordinates_of(plan, design_columns(plan, centred))
+        scale = np.linalg.norm(coordinates, axis=0)
+        scale = np.where(scale > _NEGLIGIBLE_COLUMN * scale.max(), scale, scale.max())
+        q, r = np.linalg.qr((coordinates / scale).T)
+        maps[centred] = ParameterMap(coordinates, scale, np.linalg.solve(r, q.T))
+    return maps[centred]
 
 
 def parameter_labels(plan: Plan) -> list[str]:
     return [label for term in plan.model.terms for label in plan.model.column_labels(term)]
 
 
-def _units(plan: Plan) -> Array:
-    model = plan.model
-    return np.repeat([model.unit(t) for t in model.terms], [model.size(t) for t in model.terms])
+def parameter_units(sample: Sample) -> Array:
+    """Give the factors, (parameters, k), that turn uncentred columns into the user's units."""
+    model = sample.plan.model
+    units = np.array(np.broadcast_arrays(*map(sample.unit, model.terms)))
+    return np.repeat(units, [model.size(term) for term in model.terms], axis=0)
 
 
-def _cell_labels(plan: Plan, cells: Array | None = None) -> list[str]:
-    model, names = plan.model, list(plan.model.factors)
-    if model.covariates or not names:
-        raise InputError("Cell means describe models of factors alone. Use over='parameters'.")
-    cells = model.cells(names)[0] if cells is None else cells
-    return [f"mu[{','.join(model.levels(names, cell))}]" for cell in cells]
+def places_in(own: Iterable[str], wanted: Iterable[str]) -> list[int]:
+    """Give the place of each wanted label among a sample's own; -1 if it is not there."""
+    places = {label: place for place, label in enumerate(own)}
+    return [places.get(label, -1) for label in wanted]
 
 
-def term_subspace(plan: Plan, position: int) -> Array:
-    """Give orthonormal functionals, (df, coordinates), that span a source's hypothesis."""
-    stratum = plan.sources[position].stratum
-    block = np.kron(plan.tested(position).T, np.eye(plan.strata[stratum].scores))
-    rows = np.zeros((len(block), len(plan.constant)))
-    rows[:, plan.coordinate_slices[stratum]] = block
-    return rows
-
-
-def hypothesis_matrix(plan: Plan, name: str, over: str) -> pd.DataFrame:
-    """Give L, reduced so that each row has a leading 1 in the term's own parameters."""
-    choose("over", over, ("parameters", "cells"))
-    model, term = plan.model, plan.term(name)
-    labels = parameter_labels(plan) if over == "parameters" else _cell_labels(plan)
-    subspace = term_subspace(plan, plan.position(name))
-    coordinates = coordinates_of(plan, design_columns(plan, centred=False))
-    lengths = np.linalg.norm(coordinates, axis=0).clip(min=1e-300)
-    rows = subspace @ coordinates
-    own = np.repeat([t == term for t in model.terms], [model.size(t) for t in model.terms])
-    order = np.argsort(~own, kind="stable")
-    pivots = order[row_reduce(np.where(np.abs(rows) > 1e-12 * lengths, rows, 0)[:, order])[1]]
-    functionals = np.linalg.solve(rows[:, pivots], subspace) / _units(plan)[pivots, None]
-    if over == "cells":
-        coordinates = coordinates_of(plan, model.indicators(list(model.factors)))
-    else:
-        coordinates = coordinates * _units(plan)
-    matrix = functionals @ coordinates
-    noise = 1e-12 * np.outer(
-        np.linalg.norm(functionals, axis=1), np.linalg.norm(coordinates, axis=0)
-    )
-    matrix = np.where(np.abs(matrix) > noise, matrix, 0)
-    matrix = np.where(
-        np.abs(matrix - matrix.round()) < 1e-12 * np.abs(matrix), matrix.round(), matrix
-    )
-    return pd.DataFrame(matrix, [f"{spell_sum(row, labels)} = 0" for row in matrix], labels)
-
-
-def spell_sum(weights: Any, labels: Any) -> str:
+def spell_sum(weights: Iterable[float], labels: Iterable[str]) -> str:
     text = ""
     for weight, label in zip(weights, labels, strict=True):
         if weight:
@@ -111,73 +108,41 @@ def spell_sum(weights: Any, labels: Any) -> str:
     return text.removeprefix(" + ").strip()
 
 
-def user_functionals(plan: Plan, matrix: Any, over: str | None) -> Array:
-    """Turn a user's L into functionals, refusing any row that is not estimable."""
-    choose("over", over, (None, "parameters", "cells"))
-    if isinstance(matrix, dict | pd.Series):
-        matrix = [dict(matrix)]
-    if isinstance(matrix, list) and matrix and all(isinstance(row, dict) for row in matrix):
-        matrix = pd.DataFrame(matrix).fillna(0)
-    named = isinstance(matrix, pd.DataFrame)
-    if over is None:
-        over = "cells" if named and str(matrix.columns[0]).startswith("mu[") else "parameters"
-    labels = _cell_labels(plan) if over == "cells" else parameter_labels(plan)
-    for name in matrix.columns if named else ():
-        if name not in labels and matrix[name].any():
-            grid = cell_counts(plan.model, list(plan.model.factors))[0]
-            if over == "cells" and name in _cell_labels(plan, grid):
-                raise InputError(f"L is not estimable: the cell {name} is empty.")
-            raise unknown(over[:-1], name, labels)
-    try:
-        rows = np.atleast_2d(
-            np.asarray(matrix.reindex(columns=labels, fill_value=0) if named else matrix, float)
-        )
-    except (TypeError, ValueError):
-        rows = np.zeros((0, 0))
-    if rows.shape[1:] != (len(labels),) or not np.isfinite(rows).all():
-        raise InputError(
-            f"L must hold finite numbers, in one column for each of the {len(labels)} {over} that "
-            "fit.hypothesis(term) lists, or be a mapping from their names to weights."
-        )
-    columns = design_columns(plan, centred=False)
-    if over == "cells":
-        first = np.unique(plan.model.cells(list(plan.model.factors))[1], return_index=True)[1]
-    scaled = rows @ columns[first] if over == "cells" else rows / _units(plan)
-    functionals, left = solve_functionals(coordinates_of(plan, columns), scaled)
-    if left.any():
-        row = int(left.any(axis=1).argmax())
-        raise InputError(
-            f"Row {row + 1} of L, {spell_sum(rows[row], labels)}, is not estimable: no combination "
-            "of the observations has it as expectation. fit.hypothesis(term) shows rows that are, "
-            "and fit.means(...).contrast(...) builds them for you."
-        )
-    return functionals
+@dataclass(frozen=True)
+class Coefficients:
+    """SAS's solution, in which a column that earlier ones span has the coefficient 0."""
+
+    def functionals(self, sample: Sample) -> Functionals:
+        plan = sample.plan
+        kept, columns = _independent_columns(plan), design_columns(plan, centred=False)
+        coordinates = coordinates_of(plan, columns)
+        lengths = np.repeat(np.square(plan.root_weights), plan.rows.shape[1]) @ np.square(columns)
+        in_model = np.allclose(np.square(coordinates).sum(axis=0), lengths, 1e-8, 0)
+        if len(kept) < len(coordinates) or not in_model:
+            raise InputError(
+                "This model has no coefficients over its terms' indicators. Add the lower-order "
+                "terms that its interactions contain."
+            )
+        rows = np.zeros(coordinates.shape[::-1])
+        rows[kept] = np.linalg.inv(coordinates[:, kept])
+        found = Functionals.certain(rows[:, :, None] / parameter_units(sample)[:, None])
+        if plan is sample.whole:
+            return found
+        return found.at(places_in(parameter_labels(plan), parameter_labels(sample.whole)))
 
 
-def coefficient_functionals(plan: Plan) -> Array:
-    """Give SAS's solution, in which a column that earlier ones span has the coefficient 0."""
-    model = plan.model
-    centred = coordinates_of(plan, design_columns(plan, centred=True))
-    degree = np.repeat(
-        [len(t.covariates) for t in model.terms], [model.size(t) for t in model.terms]
-    )
-    floor = 1e-7 * np.sqrt(np.square(plan.root_weights).min() * model.n)
-    kept, found = list[int](), np.zeros((len(centred), len(centred)))
+def _independent_columns(plan: Plan) -> list[int]:
+    """Keep each column that earlier ones do not span, those with fewer covariates first."""
+    model, columns = plan.model, parameter_map(plan, centred=True).coordinates
+    sizes = [model.size(term) for term in model.terms]
+    degree = np.repeat([len(term.covariates) for term in model.terms], sizes)
+    floor = _REDUNDANT * np.sqrt(np.square(plan.root_weights).min() * model.n)
+    kept, basis = list[int](), np.zeros((len(columns), len(columns)))
     for column in np.argsort(degree, kind="stable"):
-        rest = centred[:, column]
-        for _ in range(2):
-            rest = rest - found[: len(kept)].T @ (found[: len(kept)] @ rest)
-        if len(kept) < len(found) and np.linalg.norm(rest) > floor:
-            found[len(kept)] = rest / np.linalg.norm(rest)
+        rest = columns[:, column]
+        for _ in range(2):  # Gram-Schmidt needs a second pass to stay orthogonal.
+            rest = rest - basis[: len(kept)].T @ (basis[: len(kept)] @ rest)
+        if len(kept) < len(basis) and np.linalg.norm(rest) > floor:
+            basis[len(kept)] = rest / np.linalg.norm(rest)
             kept.append(column)
-    columns = design_columns(plan, centred=False)
-    raw = coordinates_of(plan, columns)
-    lengths = np.repeat(np.square(plan.root_weights), plan.rows.shape[1]) @ np.square(columns)
-    if len(kept) < len(found) or not np.allclose(np.square(raw).sum(axis=0), lengths, 1e-8, 0):
-        raise InputError(
-            "This model has no coefficients over its terms' indicators. Add the lower-order terms "
-            "that its interactions contain."
-        )
-    functionals = np.zeros((raw.shape[1], len(raw)))
-    functionals[kept] = np.linalg.inv(raw[:, kept]) / _units(plan)[kept, None]
-    return functionals
+    return kept

@@ -6,35 +6,30 @@ from collections.abc import Iterator
 
 from jaxanova._design.options import ROMAN
 from jaxanova._messages import counted, listing
-from jaxanova._models.evidence import Evidence
+from jaxanova._results.estimates import rows_of
 from jaxanova._results.permutations import Permutations
-from jaxanova._saving.archive import Included
+from jaxanova._results.results import Results
 from jaxanova._version import __version__
 
-_CORRECTIONS = {
-    "gg": "were corrected for non-sphericity by the Greenhouse-Geisser epsilon of each response",
-    "hf": "were corrected for non-sphericity by the Huynh-Feldt epsilon of each response",
-    "none": "assume sphericity",
-}
 
-
-def methods(evidence: Evidence, included: Included, by_fdr: list[str]) -> str:
+def methods(results: Results, by_fdr: list[str]) -> str:
     """`by_fdr` names the maps that the report thresholds by false discovery rate."""
-    sentences = list(_model(evidence))
-    for name, item in included.items():
+    sentences = list(_model(results))
+    for name, item in results.included.items():
         if not isinstance(item, Permutations):
+            rows = rows_of(item)
             adjusted = (
                 "unadjusted"
-                if item._adjust == "none"
-                else f"adjusted by {item._adjust.title()}'s method"
+                if rows.adjust == "none"
+                else f"adjusted by {rows.adjust.title()}'s method"
             )
             tail = (
-                item._alternative
-                if item._alternative == "two-sided"
-                else f"one-sided ({item._alternative})"
+                rows.alternative
+                if rows.alternative == "two-sided"
+                else f"one-sided ({rows.alternative})"
             )
             sentences.append(
-                f"{name}: {item._description} Its t tests are {tail} and {adjusted} over rows."
+                f"{name}: {rows.description} Its t tests are {tail} and {adjusted} over rows."
             )
             continue
         schemes: dict[str, list[str]] = {}
@@ -59,17 +54,17 @@ def methods(evidence: Evidence, included: Included, by_fdr: list[str]) -> str:
     return " ".join(sentences)
 
 
-def _model(evidence: Evidence) -> Iterator[str]:
-    plan, layout, options = evidence.plan, evidence.layout, evidence.plan.options
+def _model(results: Results) -> Iterator[str]:
+    plan, layout, options = results.plan, results.layout, results.plan.options
     size = counted(plan.rows.size, "observation")
     size += f" of {counted(len(plan.rows), 'subject')}" * bool(options.subject)
     yield (
         f"The model {plan.formula.text.strip()} was fitted to "
-        f"{counted(int(evidence.fitted.sum()), layout.noun)} "
+        f"{counted(int(results.model.fitted.sum()), layout.noun)} "
         f"({size}) with jaxanova {__version__}, using Type {ROMAN[options.ss_type - 1]} sums of "
         "squares."
     )
-    if (plan.root_weights != 1).any():
+    if plan.is_weighted:
         yield "Observations were weighted."
     for name, covariate in plan.model.covariates.items():
         if name in options.varying:
@@ -79,23 +74,6 @@ def _model(evidence: Evidence) -> Iterator[str]:
                 f"{name} was centred "
                 f"{'on its mean' if covariate.on_mean else f'at {covariate.center:g}'}."
             )
-    if plan.within:
-        yield (
-            f"{listing(plan.within)} varied within subjects, and each term was tested against "
-            "the error of its own stratum."
-        )
-    if any(stratum.scores > 1 for stratum in plan.strata):
-        yield f"Parametric p values of within-subject terms {_CORRECTIONS[options.sphericity]}."
-    if plan.random:
-        yield (
-            f"{listing(term.label for term in plan.random)} were random, in the "
-            f"{'' if options.restricted else 'un'}restricted "
-            "model. Errors follow from the expected mean squares, with Satterthwaite's df "
-            "where they combine several."
-        )
-    if len(evidence.own):
-        yield (
-            f"{counted(len(evidence.own), layout.noun)} had missing values, weights or "
-            "covariates of "
-            "their own, and each was fitted with those, on its remaining observations."
-        )
+    yield from results.model.methods()
+    if results.model.has_gaps:
+        yield f"A {layout.noun} with missing values was fitted on its remaining observations."

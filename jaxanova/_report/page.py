@@ -7,7 +7,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterator
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from jaxanova._report import pictures
 from jaxanova._report.methods import methods
 from jaxanova._results import tables
 from jaxanova._results.display import View, as_html, table_html
-from jaxanova._results.estimates import Estimates
+from jaxanova._results.estimates import Estimates, rows_of
 from jaxanova._results.permutations import (
     ALPHA,
     Permutations,
@@ -28,11 +28,8 @@ from jaxanova._results.permutations import (
     cluster_table,
     regions,
 )
-from jaxanova._saving.archive import Included
+from jaxanova._results.results import Results
 from jaxanova._typing import Array
-
-if TYPE_CHECKING:
-    from jaxanova._analysis.fit import Fit
 
 _MOST_ROWS = 20
 _MOST_CONTRASTS = 24
@@ -88,10 +85,10 @@ def _capped(table: pd.DataFrame, most: int = _MOST_ROWS) -> str:
     return table_html(table.head(most).reset_index(drop=True)) + more
 
 
-def _findings(fit: Fit, included: Included) -> Iterator[_Finding]:
-    plan = fit._evidence.plan
-    for name in fit.terms or ("Intercept",):
-        numbers, term = fit[name]._numbers, plan.term(name)
+def _findings(results: Results) -> Iterator[_Finding]:
+    plan = results.plan
+    for name in plan.terms or ("Intercept",):
+        numbers, term = results.numbers(name), plan.term(name)
         plotted = () if term.covariates or term in plan.random else term.factors
         yield _Finding(
             name,
@@ -100,16 +97,15 @@ def _findings(fit: Fit, included: Included) -> Iterator[_Finding]:
             False,
             tuple(sorted(plotted, key=lambda f: f not in plan.within)),
         )
-    for name, rows in included.items():
-        if isinstance(rows, Estimates) and not rows._description.startswith("Marginal means"):
-            for row, label in enumerate(rows._names[:_MOST_CONTRASTS]):
-                yield _Finding(
-                    name if len(rows) == 1 else f"{name}, {label}", rows._z[row], rows._p[row], True
-                )
+    for name, item in results.included.items():
+        if isinstance(item, Estimates) and not (rows := rows_of(item)).are_means:
+            for row, label in enumerate(rows.names[:_MOST_CONTRASTS]):
+                title = name if len(rows) == 1 else f"{name}, {label}"
+                yield _Finding(title, rows.tests.z[row], rows.p[row], True)
 
 
-def _surviving(fit: Fit, finding: _Finding, test: PermutationTest | None) -> Iterator[str]:
-    layout = fit._evidence.layout
+def _surviving(results: Results, finding: _Finding, test: PermutationTest | None) -> Iterator[str]:
+    layout = results.layout
     if test:
         key = next(key for key in _CORRECTIONS if key in test._arrays)
         z, p, how = test._arrays["z"], test._arrays[key], _CORRECTIONS[key]
@@ -145,15 +141,15 @@ def _parts(layout: Layout, test: PermutationTest | None, kept: Array, z: Array) 
     return regions(layout, edges, kept, z)
 
 
-def _at_peak(fit: Fit, finding: _Finding) -> Iterator[str]:
-    layout = fit._evidence.layout
+def _at_peak(results: Results, finding: _Finding) -> Iterator[str]:
+    layout = results.layout
     column = int(np.nanargmax(np.abs(finding.z) if finding.signed else finding.z))
     index = np.unravel_index(layout.positions[column], layout.shape) if layout.shape else None
     try:
         yield _picture(
             f"Marginal means of {finding.name}",
             (5, 3),
-            lambda ax: pictures.interaction(fit, finding.factors, index, ax=ax),
+            lambda ax: pictures.draw_means(results, finding.factors, index, ax=ax),
         )
     except InputError as refusal:
         yield _aside(f"No plot of means: {refusal}")
@@ -165,9 +161,9 @@ def _at_peak(fit: Fit, finding: _Finding) -> Iterator[str]:
         )
 
 
-def _outlier_check(fit: Fit) -> Iterator[str]:
+def _outlier_check(results: Results) -> Iterator[str]:
     try:
-        table = fit.outliers()
+        table = results.outliers
     except InputError as refusal:
         yield _aside(f"Not run: {refusal}")
         return
@@ -181,15 +177,13 @@ def _outlier_check(fit: Fit) -> Iterator[str]:
     yield _capped(flagged) * bool(len(flagged))
 
 
-def _body(fit: Fit, included: Included) -> Iterator[str]:
-    evidence, view = fit._evidence, fit._view()
+def _body(results: Results) -> Iterator[str]:
+    included, view = results.included, results.view()
     title, *roles = view.heading
     yield f"<h1>{escape(title)}</h1><h2>Design</h2>{as_html(View(roles, [], []))}"
-    fixed = [
-        f for t in evidence.plan.model.terms if t not in evidence.plan.random for f in t.factors
-    ]
+    fixed = [f for t in results.plan.model.terms if t not in results.plan.random for f in t.factors]
     if fixed:
-        counts = tables.counts(evidence.plan, tuple(dict.fromkeys(fixed)))
+        counts = tables.counts(results.plan, tuple(dict.fromkeys(fixed)))
         empty = counts.iloc[:, -1]
         yield _capped(
             counts.iloc[:, :-1].assign(
@@ -207,7 +201,7 @@ def _body(fit: Fit, included: Included) -> Iterator[str]:
         if isinstance(item, Permutations)
         for n, t in item.items()
     }
-    findings, by_fdr = list(_findings(fit, included)), []
+    findings, by_fdr = list(_findings(results)), []
     listed = {finding.name for finding in findings}
     findings += [
         _Finding(n, t._arrays["z"], t._arrays["p"], True)
@@ -215,31 +209,31 @@ def _body(fit: Fit, included: Included) -> Iterator[str]:
         if n not in listed
     ]
     for finding in findings:
-        if evidence.layout.size == 1 and not finding.factors:
+        if results.layout.size == 1 and not finding.factors:
             continue
         yield f"<h3>{escape(finding.name)}</h3>"
         if np.isnan(finding.z).all():
             yield _aside("It has no test.")
             continue
-        if evidence.layout.size > 1:
+        if results.layout.size > 1:
             by_fdr += [finding.name] * (finding.name not in permuted)
-            yield from _surviving(fit, finding, permuted.get(finding.name))
+            yield from _surviving(results, finding, permuted.get(finding.name))
         if finding.factors:
-            yield from _at_peak(fit, finding)
-    for name, item in included.items() if evidence.layout.size == 1 else ():
+            yield from _at_peak(results, finding)
+    for name, item in included.items() if results.layout.size == 1 else ():
         yield f"<h3>{escape(name)}</h3>{item._repr_html_()}"
     yield "<h2>Outlier check</h2>"
-    yield from _outlier_check(fit)
-    yield f"<h2>Methods</h2><p>{escape(methods(evidence, included, by_fdr))}</p>"
+    yield from _outlier_check(results)
+    yield f"<h2>Methods</h2><p>{escape(methods(results, by_fdr))}</p>"
 
 
-def page(fit: Fit, included: Included) -> str:
+def page(results: Results) -> str:
     require("matplotlib", "plot", "The report")
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(fit._evidence.plan.formula.text)}</title><style>{_STYLE}</style></head>\n"
-        "<body>\n" + "\n".join(_body(fit, included)) + "\n</body></html>\n"
+        f"<title>{escape(results.plan.formula.text)}</title><style>{_STYLE}</style></head>\n"
+        "<body>\n" + "\n".join(_body(results)) + "\n</body></html>\n"
     )

@@ -12,35 +12,20 @@ from jaxanova._design.options import names_of
 from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError, require
 from jaxanova._questions.contrasts import row_names
+from jaxanova._results.estimates import Estimates
+from jaxanova._results.results import Results
 from jaxanova._typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxanova._analysis.fit import Fit
-
 _MNI = 4
 _GREY = "0.82"
-
-
-def _axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
-    return ax or require("matplotlib.pyplot", "plot", "Plotting").subplots(figsize=size)[1]
 
 
 def _text(value: object) -> str:
     """Keep matplotlib from reading a user's text as mathematics."""
     return str(value).replace("$", r"\$")
-
-
-def statistic_map(fit: Fit, values: Any, *, label: str = "z", ax: Axes | None = None) -> Axes:
-    """Draw a map of the responses' shape. NaN is left blank, so threshold with ``np.where``.
-
-    Volumes are cut through the peak. Other responses are drawn against their axes.
-    """
-    layout = fit._evidence.layout
-    if np.shape(values) != layout.shape or not layout.shape:
-        raise InputError(f"A map needs many responses, and values of their shape, {layout.shape}.")
-    return draw_map(layout, layout.flatten(values).astype(float), label, _axes(ax, (8, 3)))
 
 
 def draw_map(
@@ -129,19 +114,13 @@ def _draw_volume(
             ax.text(1, 0.5, _text(label), transform=ax.transAxes, rotation=90, va="center")
 
 
-def interaction(
-    fit: Fit, factors: str | Iterable[str], index: Any = None, *, ax: Axes | None = None
-) -> Axes:
-    """Draw one response's marginal means with 95% intervals, chosen as in `Fit.table`.
-
-    The first factor runs along the x axis, and the others get a line for each combination.
-    """
+def draw_means(results: Results, factors: Iterable[str], index: Any, ax: Axes) -> Axes:
     names = names_of(factors)
     if not names:
         raise InputError("Name the factors whose means are to be drawn.")
-    means = fit.means(names[0], by=names[1:])
+    means = Estimates(results.means(names[0], by=names[1:]))
     labels, numbers = means.labels, means.table(index).iloc[:, means.labels.shape[1] :]
-    ax, levels = _axes(ax, (5, 3.2)), list(dict.fromkeys(labels.iloc[:, 0]))
+    levels = list(dict.fromkeys(labels.iloc[:, 0]))
     lines = np.array(row_names(labels.iloc[:, 1:]), object)
     titles, handles = list(dict.fromkeys(lines)), []
     for number, title in enumerate(titles):
@@ -165,11 +144,6 @@ def interaction(
         )
     ax.spines[["top", "right"]].set_visible(False)
     return ax
-
-
-def outliers(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Draw each observation's distance from the others, and name the outliers of `Fit.outliers`."""
-    return draw_outliers(fit.outliers(), _axes(ax, (8, 2.6)))
 
 
 def draw_outliers(table: Any, ax: Axes) -> Axes:

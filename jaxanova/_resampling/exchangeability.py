@@ -11,12 +11,14 @@ import pandas as pd
 from jaxanova._design.columns import check_order, column_of
 from jaxanova._design.model import distinct_rows
 from jaxanova._design.plan import Plan
+from jaxanova._design.sample import Sample
 from jaxanova._design.spans import complete
 from jaxanova._design.strata import Stratum
 from jaxanova._design.variables import make_factor
 from jaxanova._messages import InputError
-from jaxanova._models.observations import Reader
-from jaxanova._models.ratios import split_subspace
+from jaxanova._models.cases import Fingerprint
+from jaxanova._models.observations import read_columns
+from jaxanova._questions.factoring import factored
 from jaxanova._resampling.freedman_lane import Problem
 from jaxanova._resampling.schemes import Scheme
 from jaxanova._typing import Array
@@ -44,14 +46,11 @@ def contrast_target(plan: Plan, name: str, functional: Array, alternative: str) 
     if not functional.any():
         raise InputError(f"The contrast {name!r} is not estimable, or is zero whatever the data.")
     unit = functional / np.linalg.norm(functional) * (-1 if alternative == "less" else 1)
-    home, between, within = split_subspace(plan, unit[None], f"The contrast {name!r}")
-    stratum = plan.strata[home]
-    rebuilt = [
-        np.kron(between @ stratum.basis.T @ other.basis, within[:, scores])
-        for other, scores in zip(plan.strata, plan.score_slices, strict=True)
-    ]
+    sample = Sample.complete(plan)
+    factors = factored(sample, unit[None, :, None], f"The contrast {name!r}")
+    stratum, between, within = plan.strata[factors.stratum], factors.between[..., 0], factors.within
     contrasts = np.hstack([other.contrasts for other in plan.strata]) @ within.T
-    sign = np.sign(np.hstack(rebuilt) @ unit)
+    sign = np.sign(factors.functionals(sample)[..., 0] @ unit)
     sides = 2 if alternative == "two-sided" else 1
     return Target(name, stratum, contrasts, sign * between.T, sides, alternative == "less")
 
@@ -156,14 +155,18 @@ def describe_scheme(plan: Plan, problem: Problem, blocks: Any, whole: bool) -> s
 class ScoreReader:
     """Gives a target's weighted scores, (units, d, responses)."""
 
-    reader: Reader
+    rows: Array
+    root_weights: Array
+    fingerprint: Fingerprint
     contrasts: Array
     with_mean: bool
 
     def __call__(self, block: Any, span: slice, columns: Array) -> Array:
-        scores: Array = self.contrasts.T @ self.reader(block, span, columns)
+        y = read_columns(block, self.rows, columns)
+        self.fingerprint.check(y, span.start + columns)
+        shift = y[0, 0].astype(float)
+        scores: Array = self.contrasts.T @ ((y - shift) * self.root_weights[:, None, None])
         totals = self.contrasts.sum(axis=0)
         if self.with_mean and np.abs(totals).max() > 1e-9:
-            level = np.outer(self.reader.root_weights, totals)
-            scores += level[..., None] * self.reader.shift[span.start + columns]
+            scores += np.outer(self.root_weights, totals)[..., None] * shift
         return scores

@@ -15,18 +15,17 @@ from scipy import special
 from jaxanova._clusters.clusters import Sweep
 from jaxanova._clusters.neighbourhood import Neighbourhood, neighbourhood
 from jaxanova._clusters.neighbours import adjacency
+from jaxanova._design.sample import Sample
 from jaxanova._distributions import tails
 from jaxanova._engine.machine import Machine, precision_name
 from jaxanova._messages import InputError, choose
-from jaxanova._models.evidence import Evidence
-from jaxanova._models.observations import Observations, Reader
-from jaxanova._models.ratios import named_ratio
 from jaxanova._resampling import exchangeability as exchange
 from jaxanova._resampling.checkpoint import Checkpoint
 from jaxanova._resampling.freedman_lane import Problem
 from jaxanova._resampling.null_run import Null, make_job, run_null
-from jaxanova._results.estimates import Estimates
+from jaxanova._results.estimates import Estimates, rows_of
 from jaxanova._results.permutations import ALPHA, Permutations, PermutationTest, regions
+from jaxanova._results.results import Results
 from jaxanova._typing import Array
 
 MAX_PERMUTATIONS = 10_000_000
@@ -85,32 +84,35 @@ class Settings:
         return " ".join(parts)
 
 
-def _targets(evidence: Evidence, terms: Any) -> Iterator[tuple[exchange.Target, Array]]:
+def _targets(results: Results, terms: Any) -> Iterator[tuple[exchange.Target, Array]]:
     """Yield each hypothesis with the responses in which it has a test."""
-    plan = evidence.plan
+    plan = results.plan
     if terms is None:
         terms = [t for t in plan.terms if plan.df[plan.position(t)]] or ["Intercept"]
     for item in [terms] if isinstance(terms, str | Estimates | Mapping) else terms:
         if isinstance(item, str):
             target = exchange.term_target(plan, item)
-            yield target, named_ratio(evidence, target.name).ms_den > 0
+            yield target, np.asarray(results.numbers(target.name).ratio.ms_den > 0)
             continue
         for prefix, rows in item.items() if isinstance(item, Mapping) else [("", item)]:
-            if not isinstance(rows, Estimates) or rows._evidence is not evidence:
+            if not isinstance(rows, Estimates) or rows_of(rows).model is not results.model:
                 raise InputError("permute() takes this fit's terms, and its means or contrasts.")
-            for name, row, t in zip(rows._names, rows._rows, rows._t, strict=True):
+            own = rows_of(rows)
+            functionals = own.question.functionals(Sample.complete(plan))
+            estimable = functionals.rows[..., 0] * functionals.estimable
+            for name, row, t in zip(own.names, estimable, own.tests.t, strict=True):
                 name = (prefix if len(rows) == 1 else f"{prefix}, {name}") if prefix else name
-                yield exchange.contrast_target(plan, name, row, rows._alternative), np.isfinite(t)
+                yield exchange.contrast_target(plan, name, row, own.alternative), np.isfinite(t)
 
 
 def _sweep(
-    evidence: Evidence, settings: Settings, near: Neighbourhood, problem: Problem, tested: Array
+    results: Results, settings: Settings, near: Neighbourhood, problem: Problem, tested: Array
 ) -> Sweep:
     threshold = math.inf
     if settings.cluster_threshold:
         z = -special.ndtri(settings.cluster_threshold / max(problem.sides, 1))
         threshold = tails.share_at(z, *problem.distribution)
-    exponents, layout = settings.exponents(near), evidence.layout
+    exponents, layout = settings.exponents(near), results.layout
     floor = tails.share_at(0, *problem.distribution) if exponents else threshold
     graph = adjacency(near.edges, layout.positions[tested], math.prod(layout.shape))
     return Sweep(*graph, floor, threshold, problem.sides == 2, exponents)
@@ -128,8 +130,7 @@ def _precision(machine: Machine, problem: Problem, count: int, responses: int) -
 
 
 def permute(
-    evidence: Evidence,
-    observations: Observations,
+    results: Results,
     terms: Any,
     settings: Settings,
     *,
@@ -140,22 +141,20 @@ def permute(
     dtype: Any,
     progress: bool | None,
 ) -> Permutations:
-    plan, machine, whole = evidence.plan, observations.machine, settings.whole_blocks
-    if plan.random:
-        raise InputError(
-            "With random=, observations are not exchangeable, so there is no valid permutation "
-            "test. Refit with subject=, or correct the parametric p with fit[term].adjust('fdr')."
-        )
-    evidence.require_one_design("Permutation tests")
+    observations = results.data("permute()")
+    plan, machine, whole = results.plan, observations.machine, settings.whole_blocks
+    results.model.resampling()
+    if results.model.has_gaps or observations.beside.arrays:
+        raise InputError("Permutation tests need responses without missing values.")
     if whole and blocks is None:
         raise InputError("whole_blocks=True needs blocks=.")
     spatial = settings.cluster_threshold or settings.tfce
     if neighbours is not None and not spatial:
         raise InputError("neighbours= applies only with cluster_threshold= or tfce=True.")
-    near = neighbourhood(evidence.layout, neighbours) if spatial else None
+    near = neighbourhood(results.layout, neighbours) if spatial else None
     codes = exchange.unit_codes(plan, blocks, "blocks")
     groups = exchange.unit_codes(plan, variance_groups, "variance_groups")
-    targets = list(_targets(evidence, terms))
+    targets = list(_targets(results, terms))
     problems = [exchange.make_problem(target, codes, whole, groups) for target, _ in targets]
     names = [target.name for target, _ in targets]
     if not names or len(set(names)) < len(names):
@@ -184,15 +183,16 @@ def permute(
     in_step = not settings.across_terms or all(
         p.scheme.same_as(problems[0].scheme) for p in problems
     )
-    reader, runs = Reader.of(evidence, observations.rows), []
+    assert results.model.fingerprint
+    reading, runs = (observations.task.rows, plan.root_weights, results.model.fingerprint), []
     for (target, tested), problem in zip(targets, problems, strict=True):
         listed = in_step and problem.scheme.count <= settings.n_permutations
         count = int(problem.scheme.count if listed else settings.n_permutations)
-        sweep = near and _sweep(evidence, settings, near, problem, tested)
+        sweep = near and _sweep(results, settings, near, problem, tested)
         chosen = _precision(machine, problem, count, int(tested.sum()))
         seed = None if listed else int(settings.seed)
         job = make_job(chosen, problem, sweep, count, seed, observations.blocks.widths)
-        scores = exchange.ScoreReader(reader, target.contrasts, problem.scheme.flip)
+        scores = exchange.ScoreReader(*reading, target.contrasts, problem.scheme.flip)
         null = run_null(job, observations.blocks, scores, tested, count, state, target.name)
         runs.append(
             (null, np.vstack([problem.z(null.maxima[0]), null.maxima[1:]]), listed, chosen.dtype)
@@ -211,9 +211,9 @@ def permute(
         if near and settings.tfce:
             # The neighbours are not kept, and the report lists what survives by region.
             kept = arrays["p_tfce"] <= ALPHA
-            arrays["tfce_region"] = regions(evidence.layout, near.edges, kept, arrays["z"])
+            arrays["tfce_region"] = regions(results.layout, near.edges, kept, arrays["z"])
         if near and near.points is not None:
-            arrays["points"] = near.points[evidence.layout.positions]
+            arrays["points"] = near.points[results.layout.positions]
         record = {
             "name": target.name,
             "scheme": exchange.describe_scheme(plan, problem, blocks, whole),
@@ -222,8 +222,8 @@ def permute(
             "seed": int(settings.seed),
             "settings": settings.describe(near, len(targets)),
         }
-        tests[target.name] = PermutationTest(evidence.layout, record, arrays)
-    return Permutations(evidence, tests)
+        tests[target.name] = PermutationTest(results.layout, record, arrays)
+    return Permutations(results.model, tests)
 
 
 def _share_reaching(null: Array, values: Array) -> Array:

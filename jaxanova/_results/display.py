@@ -17,6 +17,18 @@ class View(NamedTuple):
     notes: Sequence[str]
 
 
+def beside_numbers(labels: pd.DataFrame, numbers: pd.DataFrame) -> pd.DataFrame:
+    """Join labels to our own columns. A label that has the name of one gets an underscore."""
+    names: list[str] = []
+    for name in labels.columns:
+        while name in numbers.columns or name in names:
+            name += "_"
+            while name in labels.columns:
+                name += "_"
+        names.append(name)
+    return pd.concat([labels.set_axis(names, axis=1), numbers], axis=1)
+
+
 def _cell(column: str, value: Any) -> str:
     if not isinstance(value, float | np.floating):
         return "" if value is None or value is pd.NA else str(value)
@@ -66,9 +78,12 @@ def as_text(view: View) -> str:
 def as_html(view: View) -> str:
     parts = [f"<p>{'<br>'.join(map(html.escape, view.heading))}</p>"]
     for title, table in view.tables:
-        parts += [f"<p><b>{html.escape(title)}</b></p>" * bool(title), table_html(table)]
-    items = "".join(f"<li>{html.escape(note)}</li>" for note in view.notes)
-    return "\n".join([*parts, f"<ul>{items}</ul>" * bool(items)])
+        if title:
+            parts.append(f"<p><b>{html.escape(title)}</b></p>")
+        parts.append(table_html(table))
+    if view.notes:
+        parts.append(f"<ul>{''.join(f'<li>{html.escape(n)}</li>' for n in view.notes)}</ul>")
+    return "\n".join(parts)
 
 
 class Shown:

@@ -2,200 +2,122 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxanova._design.options import names_of
-from jaxanova._distributions import families, tails
 from jaxanova._distributions.multiplicity import OVER_RESPONSES, adjust_p
 from jaxanova._messages import InputError, choose, issue, listing, unknown
-from jaxanova._models.evidence import Evidence
-from jaxanova._models.ratios import row_space, subspace_ratio, variances
-from jaxanova._questions.contrasts import contrast_family, row_names, trend_notes
-from jaxanova._questions.margins import combine
-from jaxanova._results.display import Shown, View
-from jaxanova._results.test import Numbers, Test
-from jaxanova._typing import Array
+from jaxanova._models.records import ALL
+from jaxanova._questions.contrasts import Method, check_method, contrasts_by_group
+from jaxanova._results.display import Shown, View, beside_numbers
+from jaxanova._results.numbers import Numbers
+from jaxanova._results.t_tests import Rows
+from jaxanova._results.test import Test
+from jaxanova._typing import Array, Floats, Index, Names
+
+# Printing stops after this many rows.
+_PRINTED_ROWS = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates(Shown):
     """Rows of estimates, from `Fit.means`, `Fit.contrast`, `Fit.effects` or `Fit.coefficients`.
 
-    Arrays are read-only, of shape (rows, ...). A row that is not estimable is NaN.
+    Arrays are read-only, of shape (rows, ...). What is not estimable is NaN.
     """
 
-    _evidence: Evidence
-    _labels: pd.DataFrame
-    _functionals: Array
-    _description: str
-    _by: tuple[str, ...] = ()
-    _adjust: str = "none"
-    _alternative: str = "two-sided"
-
-    def __post_init__(self) -> None:
-        choose("adjust", self._adjust, families.ADJUSTMENTS)
-        choose("alternative", self._alternative, ("two-sided", "greater", "less"))
-        if self._adjust in ("tukey", "scheffe") and self._alternative != "two-sided":
-            raise InputError(f"adjust={self._adjust!r} is two-sided. Use 'holm' or 'sidak'.")
+    _rows: Rows
 
     def __len__(self) -> int:
-        return len(self._labels)
+        return len(self._rows)
+
+    def _shaped(self, values: Array) -> Floats:
+        return np.asarray(self._rows.layout.expand(values))
 
     @property
     def labels(self) -> pd.DataFrame:
         """What each row is."""
-        return self._labels.copy()
+        return self._rows.labels.copy()
 
     @property
-    def _names(self) -> list[str]:
-        return [name or "overall" for name in row_names(self._labels)]
+    def estimable(self) -> NDArray[np.bool_]:
+        """For each row, whether the design can estimate it, in a response without gaps."""
+        return self._rows.estimable.copy()
 
     @property
-    def estimable(self) -> Array:
-        """For each row, whether the design can estimate it."""
-        return np.asarray(~self._functionals[:, len(self._evidence.plan.constant) :].any(axis=1))
+    def notes(self) -> tuple[str, ...]:
+        """How many responses lack some of the rows for their gaps, or average over less."""
+        return self._rows.notes
 
     @cached_property
-    def _rows(self) -> Array:
-        return np.asarray(
-            self._functionals[:, : len(self._evidence.plan.constant)] * self.estimable[:, None]
-        )
-
-    @cached_property
-    def _estimate(self) -> Array:
-        values = self._evidence.functional_values(self._rows)
-        values[~self.estimable] = np.nan
-        return values
-
-    @cached_property
-    def _error(self) -> tuple[Array, Array]:
-        variance, df = variances(self._evidence, self._rows)
-        variance[variance <= 0] = np.nan
-        return np.sqrt(variance, out=variance), df
-
-    @cached_property
-    def _t(self) -> Array:
-        return np.asarray(self._estimate / self._error[0])
-
-    @cached_property
-    def _log_p(self) -> Array:
-        dfs = [df[0] if len(df) == 1 else df for df in self._error[1]]
-        return np.array([tails.f_log_p(t * t, 1, df) for t, df in zip(self._t, dfs, strict=True)])
-
-    @cached_property
-    def _z(self) -> Array:
-        return tails.t_z(self._t, self._log_p)
-
-    def _groups(self, by: Iterable[str]) -> list[Array]:
-        codes = pd.factorize(np.array(row_names(self._labels[list(by)]), object))[0]
-        return [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
-
-    def _families(self) -> Iterable[tuple[Array, families.Family]]:
-        for group in self._groups(self._by):
-            if len(rows := group[self._rows[group].any(axis=1)]):
-                rank = len(row_space(self._functionals[group]))
-                yield rows, families.Family(self._adjust, len(group), rank, self._error[1][rows])
-
-    @cached_property
-    def _p(self) -> Array:
-        if self._adjust in ("tukey", "scheffe"):
-            p = np.full(self._t.shape, np.nan)
-        else:
-            p = tails.t_p(self._t, self._log_p, self._alternative)
-        for rows, family in self._families() if self._adjust != "none" else ():
-            p[rows] = family.adjusted(self._t[rows], p[rows])
-        return p
-
-    @cached_property
-    def estimate(self) -> Any:
+    def estimate(self) -> Floats:
         """The estimates."""
-        return self._evidence.layout.expand(self._estimate)
+        return self._shaped(self._rows.estimate)
 
     @cached_property
-    def se(self) -> Any:
+    def se(self) -> Floats:
         """Their standard errors."""
-        return self._evidence.layout.expand(self._error[0])
+        return self._shaped(self._rows.tests.se)
 
     @cached_property
-    def df(self) -> Any:
+    def df(self) -> Floats:
         """The degrees of freedom of t."""
-        df, layout = self._error[1], self._evidence.layout
+        df, shape = self._rows.tests.df, self._rows.layout.shape
         if df.shape[1] > 1:
-            return layout.expand(df)
-        return np.broadcast_to(df.reshape(-1, *[1] * len(layout.shape)), (len(df), *layout.shape))
+            return self._shaped(df)
+        return np.broadcast_to(df.reshape(-1, *[1] * len(shape)), (len(df), *shape))
 
     @cached_property
-    def t(self) -> Any:
+    def t(self) -> Floats:
         """Each estimate over its standard error."""
-        return self._evidence.layout.expand(self._t)
+        return self._shaped(self._rows.tests.t)
 
     @cached_property
-    def z(self) -> Any:
+    def z(self) -> Floats:
         """The normal deviate with t's sign and t's own, unadjusted tail."""
-        return self._evidence.layout.expand(self._z)
+        return self._shaped(self._rows.tests.z)
 
     @cached_property
-    def p(self) -> Any:
+    def p(self) -> Floats:
         """The p for the chosen alternative, with the chosen adjustment over rows."""
-        return self._evidence.layout.expand(self._p)
+        return self._shaped(self._rows.p)
 
-    def adjust(self, method: str = "fdr") -> Any:
+    def adjust(self, method: str = "fdr") -> Floats:
         """Adjust each row's p over the responses, as `Test.adjust` does."""
         choose("method", method, OVER_RESPONSES)
-        return self._evidence.layout.expand(np.array([adjust_p(p, method) for p in self._p]))
+        return self._shaped(np.array([adjust_p(p, method) for p in self._rows.p]))
 
-    def _interval(self, level: float, columns: slice) -> tuple[Array, Array]:
-        if not 0 < level < 1:
-            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        estimate, se = self._estimate[:, columns], self._error[0][:, columns]
-        reach = np.full(se.shape, np.nan)
-        for rows, family in self._families():
-            own = family._replace(df=family.df[:, columns]) if family.df.shape[1] > 1 else family
-            reach[rows] = se[rows] * own.critical(1 - level, self._alternative == "two-sided")
-        lower = estimate - (np.inf if self._alternative == "less" else reach)
-        return lower, estimate + (np.inf if self._alternative == "greater" else reach)
-
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """Give lower and upper confidence limits, adjusted as p is (Bonferroni's for Holm)."""
-        lower, upper = map(self._evidence.layout.expand, self._interval(level, slice(None)))
-        return lower, upper
+        lower, upper = self._rows.tests.interval(self._rows.groups, level)
+        return self._shaped(lower), self._shaped(upper)
 
-    def _frame(self, columns: slice, level: float) -> pd.DataFrame:
-        lower, upper = self._interval(level, columns)
-        df = np.broadcast_to(self._error[1], self._t.shape)
-        values = {"estimate": self._estimate, "se": self._error[0], "df": df}
-        values = {name: array[:, columns] for name, array in values.items()}
-        values |= {"lower": lower, "upper": upper, "t": self._t[:, columns]}
-        values |= {"p": self._p[:, columns], "z": self._z[:, columns]}
-        rows = np.tile(np.arange(len(self)), lower.shape[1])
-        numbers = pd.DataFrame({name: array.T.ravel() for name, array in values.items()})
-        numbers["estimable"] = self.estimable[rows]
-        return pd.concat([self._labels.iloc[rows].reset_index(drop=True), numbers], axis=1)
+    def effect_size(self) -> Floats:
+        """Give Cohen's d: each estimate over the model's SD of one observation."""
+        return self._shaped(self._rows.cohens_d)
 
-    def table(self, index: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def table(self, index: Index = None, *, level: float = 0.95) -> pd.DataFrame:
         """Give the rows for one response, chosen as in `Fit.table`."""
-        column = self._evidence.layout.column(index)
-        return self._frame(slice(column, column + 1), level)
+        column = self._rows.layout.column(index)
+        return self._rows.frame(slice(column, column + 1), level)
 
     def to_frame(self, *, level: float = 0.95) -> pd.DataFrame:
         """Give a tidy table, with one line for each response and row."""
-        places = self._evidence.layout.locate()
-        where = pd.DataFrame(
-            {name: np.repeat(values, len(self)) for name, values in places.items()}
-        )
-        return pd.concat([where, self._frame(slice(None), level)], axis=1)
+        frame = self._rows.frame(ALL, level)
+        places = self._rows.layout.locate(beside=frame.columns)
+        where = pd.DataFrame({name: np.repeat(at, len(self)) for name, at in places.items()})
+        return pd.concat([where, frame], axis=1)
 
     def contrast(
         self,
-        method: Any = "pairwise",
+        method: Method = "pairwise",
         *,
-        by: str | Iterable[str] | None = None,
+        by: Names | None = None,
         control: object = None,
         adjust: str = "none",
         alternative: str = "two-sided",
@@ -213,67 +135,63 @@ class Estimates(Shown):
             Columns of `labels` that define the groups; by default those given to `Fit.means`.
         control : optional
             The level for "control"; by default the first.
-        adjust : {"none", "tukey", "holm", "bonferroni", "sidak", "scheffe"}
-            The adjustment for the contrasts of each group.
+        adjust : {"none", "tukey", "holm", "bonferroni", "sidak", "scheffe", "dunnett"}
+            The adjustment for the contrasts of each group. Tukey's is for "pairwise", and
+            Dunnett's for "control".
         alternative : {"two-sided", "greater", "less"}
         """
-        by = self._by if by is None else names_of(by)
+        rows = self._rows
+        by = rows.by if by is None else names_of(by)
         for name in by:
-            if name not in self._labels:
-                raise unknown("label", name, self._labels.columns)
-        compared = self._labels.drop(columns=list(by))
-        given = method if isinstance(method, list | tuple) else [method]
-        words = [word for word in given if isinstance(word, str)]
-        if adjust == "tukey" and words != ["pairwise"]:
-            raise InputError("adjust='tukey' is for all pairwise contrasts. Use 'holm' or 'sidak'.")
-        if control is not None and "control" not in words:
-            raise InputError("control= applies only to the method 'control'.")
-        column = "contrast"
-        while column in by:
-            column += " of contrasts"
-        frames, functionals = [], []
-        for rows in self._groups(by):
-            names, weights = contrast_family(method, compared.iloc[rows], control)
-            shared = {name: self._labels[name].iloc[rows[0]] for name in by}
-            frames.append(pd.DataFrame({column: names, **shared}))
-            functionals.append(combine(weights, self._functionals[rows]))
-        labels = pd.concat(frames, ignore_index=True)
-        if labels.empty:
-            raise InputError("Each group has one row, so there is nothing to compare.")
-        issue(notes := trend_notes(words, compared, self._evidence.plan.table))
-        description = "\n".join([self._description, *(note.text for note in notes)])
-        return Estimates(
-            self._evidence,
-            labels,
-            np.vstack(functionals),
-            f"Contrasts of: {description.removeprefix('Contrasts of: ')}",
-            by,
-            adjust,
-            alternative,
+            if name not in rows.labels:
+                raise unknown("label", name, rows.labels.columns)
+        check_method(method, control, adjust)
+        labels, weights, notes = contrasts_by_group(
+            method, rows.labels, by, rows.members(by), control, rows.model.plan.table
         )
+        issue(notes)
+        compared = rows.description.removeprefix("Contrasts of: ")
+        contrasts = replace(
+            rows,
+            labels=labels,
+            question=rows.question.combined(weights),
+            description="\n".join([f"Contrasts of: {compared}", *(note.text for note in notes)]),
+            by=by,
+            adjust=adjust,
+            alternative=alternative,
+        )
+        contrasts.check_size()
+        return Estimates(contrasts)
 
     def test(self) -> Test:
         """Test that all rows are zero, by one F. Redundant rows count once."""
-        if lost := [name for name, ok in zip(self._names, self.estimable, strict=True) if not ok]:
+        rows = self._rows
+        if lost := [name for name, ok in zip(rows.names, rows.estimable, strict=True) if not ok]:
             raise InputError(
                 f"{listing(map(repr, lost))} is not estimable, so there is no joint test."
             )
-        ratio = subspace_ratio(self._evidence, "The joint contrast", self._rows)
-        return Test(Numbers(self._evidence, ratio))
+        ratio = rows.model.test("The joint contrast", rows.question)
+        return Test(Numbers(rows.model, rows.layout, ratio))
 
     def _view(self) -> View:
-        layout, notes = self._evidence.layout, []
-        if self._adjust != "none" or self._alternative != "two-sided":
-            scope = f" within each {listing(self._by)}" if self._by else ""
-            notes.append(f"Alternative: {self._alternative}. Adjustment{scope}: {self._adjust}.")
-        elif len(self) > 1:
+        rows, layout, notes = self._rows, self._rows.layout, []
+        if rows.adjust != "none" or rows.alternative != "two-sided":
+            scope = f" within each {listing(rows.by)}" if rows.by else ""
+            notes.append(f"Alternative: {rows.alternative}. Adjustment{scope}: {rows.adjust}.")
+        elif len(rows) > 1:
             notes.append("p and the 95% limits are not adjusted for the number of rows.")
-        table = (
-            self.table().drop(columns="z")
-            if layout.size == 1
-            else self._labels.assign(estimable=self.estimable)
-        )
-        if layout.size > 1:
+        if layout.size == 1:
+            table = self.table().drop(columns="z")
+        else:
+            table = beside_numbers(rows.labels, pd.DataFrame({"estimable": rows.estimable}))
             notes.append(f"Each row has {layout.size:,} {layout.noun}s; table(index) shows one.")
-        shown = table.drop(columns="estimable") if self.estimable.all() else table
-        return View([self._description], [("", shown)], notes)
+        if rows.estimable.all():
+            table = table.drop(columns="estimable")
+        if len(rows) > _PRINTED_ROWS:
+            notes.append(f"These are the first {_PRINTED_ROWS} of {len(rows):,} rows.")
+        return View([rows.description], [("", table.head(_PRINTED_ROWS))], [*notes, *rows.notes])
+
+
+def rows_of(estimates: Estimates) -> Rows:
+    """Give the record behind the public result."""
+    return estimates._rows

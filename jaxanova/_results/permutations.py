@@ -13,7 +13,7 @@ import pandas as pd
 from jaxanova._clusters.neighbours import connected_parts
 from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError, unknown
-from jaxanova._models.evidence import Evidence
+from jaxanova._models.interface import ErrorModel
 from jaxanova._results.display import Shown, View
 from jaxanova._typing import Array
 
@@ -161,12 +161,12 @@ def _view(tests: Mapping[str, PermutationTest]) -> View:
 class Permutations(Shown, Mapping[str, PermutationTest]):
     """Permutation tests by the name of their term or contrast, from `Fit.permute`."""
 
-    _evidence: Evidence
+    _model: ErrorModel
     _tests: Mapping[str, PermutationTest]
 
     def _key(self, name: str) -> str | None:
         try:
-            key = name if name in self._tests else self._evidence.plan.term(name).label
+            key = name if name in self._tests else self._model.plan.term(name).label
         except InputError:
             return None
         return key if key in self._tests else None
@@ -190,3 +190,7 @@ class Permutations(Shown, Mapping[str, PermutationTest]):
 
     def _view(self) -> View:
         return _view(self._tests)
+
+
+def model_of(permutations: Permutations) -> ErrorModel:
+    return permutations._model

@@ -1,7 +1,7 @@
 """A fit as a JSON record and plain arrays, and back. docs/files.md describes the format.
 
 Opening rebuilds the design from the saved columns. Linear algebra libraries differ in the basis
-that they choose, so each stratum's basis is saved too, and coordinates are turned to the new one.
+that they choose, so each stratum's basis is saved too, and the rebuilt design takes it over.
 """
 
 from __future__ import annotations
@@ -11,12 +11,13 @@ import json
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from jaxanova._design.build import build_plan
+from jaxanova._design.build import build_plan, needed_columns
 from jaxanova._design.formula import parse_formula
 from jaxanova._design.options import make_options
 from jaxanova._design.plan import Plan
@@ -24,21 +25,21 @@ from jaxanova._design.variables import is_numeric, make_factor
 from jaxanova._images.layout import Layout
 from jaxanova._images.spaces import Space
 from jaxanova._messages import InputError, Note
-from jaxanova._models.evidence import Evidence
-from jaxanova._results.estimates import Estimates
+from jaxanova._models.choice import error_model
+from jaxanova._models.interface import ErrorModel
+from jaxanova._questions.margins import Means
+from jaxanova._questions.parameters import Coefficients
+from jaxanova._questions.question import Question, StoredRows, Subject
+from jaxanova._results.estimates import Estimates, rows_of
 from jaxanova._results.permutations import Permutations, PermutationTest
+from jaxanova._results.results import Results
+from jaxanova._results.t_tests import Rows
 from jaxanova._saving.folder import MANIFEST, finish_pending
-from jaxanova._typing import Array
+from jaxanova._saving.migrations import migrate
+from jaxanova._typing import Array, PathLike
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ARRAYS = "fit.npz"
-Included = Mapping[str, Estimates | Permutations]
-
-
-class Contents(NamedTuple):
-    evidence: Evidence
-    notes: tuple[Note, ...]
-    included: Included
 
 
 def _plain(values: Any) -> Array:
@@ -64,10 +65,13 @@ def _within(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
 def _pack_plan(plan: Plan) -> tuple[dict[str, Any], dict[str, Array]]:
     arrays = {"rows": plan.rows, "weights": plan.weights, "index": _plain(plan.table.index)}
     arrays |= {f"basis {s}": stratum.basis for s, stratum in enumerate(plan.strata)}
-    names = list(dict.fromkeys([*plan.formula.columns, *plan.options.subject]))
+    names = needed_columns(plan.formula, plan.options)
+    labels = {*plan.model.factors, *plan.options.subject, *plan.options.variance_groups}
+    labels |= {*plan.formula.factors, *plan.options.factors}
+    covariates = {covariate.symbol.column for covariate in plan.model.covariates.values()}
     for number, name in enumerate(names):
         column = plan.table[name]
-        if is_numeric(column) and name in {c.symbol.column for c in plan.model.covariates.values()}:
+        if is_numeric(column) and (name in covariates or name not in labels):
             arrays[f"values {number}"] = column.to_numpy(float, na_value=np.nan)
             continue
         factor, codes = make_factor(column.iloc[plan.rows.ravel()]), np.full(len(column), -1)
@@ -90,17 +94,7 @@ def _unpack_plan(record: Mapping[str, Any], arrays: Mapping[str, Array]) -> Plan
     plan = build_plan(parse_formula(record["formula"]), table, options, arrays["weights"], unused)
     if not np.array_equal(plan.rows, arrays["rows"]):
         raise ValueError("its rows do not match its design")
-    return plan
-
-
-def _turn(plan: Plan, arrays: Mapping[str, Array], coordinates: Array) -> Array:
-    """Express coordinates, along axis 0, in the rebuilt bases."""
-    turned = coordinates.copy()
-    for s, (stratum, part) in enumerate(zip(plan.strata, plan.coordinate_slices, strict=True)):
-        if stratum.rank and not np.array_equal(stratum.basis, saved := arrays[f"basis {s}"]):
-            block = stratum.basis.T @ saved @ coordinates[part].reshape(stratum.rank, -1)
-            turned[part] = block.reshape(turned[part].shape)
-    return turned
+    return plan.in_bases([arrays[f"basis {s}"] for s in range(len(plan.strata))])
 
 
 def _pack_layout(layout: Layout) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -126,37 +120,49 @@ def _unpack_layout(record: Mapping[str, Any], arrays: Mapping[str, Array]) -> La
     return Layout(shape, arrays.get("index"), tuple(record["axes"]), coordinates, space)
 
 
-def _pack_included(item: Estimates | Permutations) -> tuple[dict[str, Any], dict[str, Array]]:
-    if isinstance(item, Permutations):
-        parts = [_under(str(i), test._arrays) for i, test in enumerate(item.values())]
-        record = {"kind": "permutations", "tests": [dict(test._record) for test in item.values()]}
-        return record, {name: values for part in parts for name, values in part.items()}
-    return {
+def _pack_subject(subject: Subject) -> dict[str, Any]:
+    if isinstance(subject, Means):
+        return {"kind": "means", **dataclasses.asdict(subject)}
+    return {"kind": "stored" if isinstance(subject, StoredRows) else "coefficients"}
+
+
+def _unpack_subject(record: Mapping[str, Any], arrays: Mapping[str, Array]) -> Subject:
+    if record["kind"] == "means":
+        return Means(record["factors"], record["points"], record["weights"], record["slope"])
+    return StoredRows(arrays["functionals"]) if record["kind"] == "stored" else Coefficients()
+
+
+def _pack_rows(rows: Rows) -> tuple[dict[str, Any], dict[str, Array]]:
+    weights, subjects = rows.question.weights.tocoo(), rows.question.subjects
+    record = {
         "kind": "estimates",
-        "labels": item._labels.to_dict("list"),
-        "description": item._description,
-        "by": item._by,
-        "adjust": item._adjust,
-        "alternative": item._alternative,
-    }, {"functionals": item._functionals}
+        "labels": rows.labels.to_dict("list"),
+        "description": rows.description,
+        "by": rows.by,
+        "adjust": rows.adjust,
+        "alternative": rows.alternative,
+        "notes": rows.notes,
+        "subjects": list(map(_pack_subject, subjects)),
+        "shape": weights.shape,
+    }
+    arrays = {"entries": np.stack([weights.row, weights.col]), "weights": weights.data}
+    if isinstance(subjects[0], StoredRows):
+        arrays["functionals"] = subjects[0].values
+    return record, arrays
 
 
-def _unpack_included(
-    evidence: Evidence,
-    record: Mapping[str, Any],
-    arrays: Mapping[str, Array],
-    bases: Mapping[str, Array],
-) -> Estimates | Permutations:
-    if record["kind"] == "permutations":
-        tests = {
-            test["name"]: PermutationTest(evidence.layout, test, _within(str(i), arrays))
-            for i, test in enumerate(record["tests"])
-        }
-        return Permutations(evidence, tests)
-    return Estimates(
-        evidence,
+def _unpack_rows(
+    model: ErrorModel, layout: Layout, record: Mapping[str, Any], arrays: Mapping[str, Array]
+) -> Rows:
+    subjects = tuple(_unpack_subject(subject, arrays) for subject in record["subjects"])
+    weights = sparse.csr_array(
+        (arrays["weights"], tuple(arrays["entries"])), tuple(record["shape"])
+    )
+    return Rows(
+        model,
+        layout,
         pd.DataFrame(record["labels"]),
-        _turn(evidence.plan, bases, arrays["functionals"].T).T,
+        Question(subjects, weights),
         record["description"],
         tuple(record["by"]),
         record["adjust"],
@@ -164,19 +170,58 @@ def _unpack_included(
     )
 
 
-def pack(contents: Contents) -> tuple[dict[str, Any], dict[str, Array]]:
-    evidence = contents.evidence
-    record: dict[str, Any] = {"notes": [note._asdict() for note in contents.notes], "included": {}}
-    record["model"], design = _pack_plan(evidence.plan)
-    record["responses"], layout = _pack_layout(evidence.layout)
-    arrays = _under("model", design) | _under("responses", layout) | _under("fit", evidence.arrays)
-    for number, (name, item) in enumerate(contents.included.items()):
+def _pack_included(item: Estimates | Permutations) -> tuple[dict[str, Any], dict[str, Array]]:
+    if isinstance(item, Estimates):
+        return _pack_rows(rows_of(item))
+    parts = [_under(str(i), test._arrays) for i, test in enumerate(item.values())]
+    record = {"kind": "permutations", "tests": [dict(test._record) for test in item.values()]}
+    return record, {name: values for part in parts for name, values in part.items()}
+
+
+def _unpack_included(
+    model: ErrorModel, layout: Layout, record: Mapping[str, Any], arrays: Mapping[str, Array]
+) -> Estimates | Permutations:
+    if record["kind"] == "estimates":
+        return Estimates(_unpack_rows(model, layout, record, arrays))
+    tests = {
+        test["name"]: PermutationTest(layout, test, _within(str(i), arrays))
+        for i, test in enumerate(record["tests"])
+    }
+    return Permutations(model, tests)
+
+
+def pack(results: Results) -> tuple[dict[str, Any], dict[str, Array]]:
+    record: dict[str, Any] = {"notes": [note._asdict() for note in results.notes], "included": {}}
+    record["record"] = dict(results.record)
+    record["model"], design = _pack_plan(results.plan)
+    record["responses"], layout = _pack_layout(results.layout)
+    arrays = _under("model", design) | _under("responses", layout)
+    arrays |= _under("fit", results.model.to_arrays())
+    if (outliers := results.saved_outliers) is not None:
+        columns = outliers.reset_index(names="position").items()
+        arrays |= _under("outliers", {str(name): _plain(values) for name, values in columns})
+    for number, (name, item) in enumerate(results.included.items()):
         record["included"][name], more = _pack_included(item)
         arrays |= _under(f"included/{number}", more)
     return record, arrays
 
 
-def unpack(path: Any) -> Contents:
+def _results(record: Mapping[str, Any], arrays: Mapping[str, Array]) -> Results:
+    plan = _unpack_plan(record["model"], _within("model", arrays))
+    model = error_model(plan).from_arrays(plan, _within("fit", arrays))
+    layout = _unpack_layout(record["responses"], _within("responses", arrays))
+    included = {
+        name: _unpack_included(model, layout, item, _within(f"included/{number}", arrays))
+        for number, (name, item) in enumerate(record["included"].items())
+    }
+    outliers = None
+    if columns := _within("outliers", arrays):
+        outliers = pd.DataFrame(columns).set_index("position").rename_axis(None)
+    notes = tuple(Note(**note) for note in record["notes"])
+    return Results(model, layout, notes, None, included, record["record"], saved_outliers=outliers)
+
+
+def unpack(path: PathLike) -> Results:
     folder = Path(path).expanduser()
     folder = folder.parent if folder.name == MANIFEST else folder
     finish_pending(folder)
@@ -188,17 +233,8 @@ def unpack(path: Any) -> Contents:
             raise InputError(f"{folder} was saved by a newer jaxanova. Upgrade to open it.")
         with np.load(folder / ARRAYS, allow_pickle=False) as file:
             arrays = dict(file)
-        design, fit = _within("model", arrays), _within("fit", arrays)
-        plan = _unpack_plan(record["model"], design)
-        fit["coordinates"] = _turn(plan, design, fit["coordinates"])
-        evidence = Evidence(
-            plan, _unpack_layout(record["responses"], _within("responses", arrays)), fit
-        )
-        included = {
-            name: _unpack_included(evidence, item, _within(f"included/{number}", arrays), design)
-            for number, (name, item) in enumerate(record["included"].items())
-        }
-        return Contents(evidence, tuple(Note(**note) for note in record["notes"]), included)
+        migrate(record, arrays)
+        return _results(record, arrays)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:

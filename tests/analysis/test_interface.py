@@ -7,8 +7,8 @@ from support import FIXTURES
 import jaxanova as ja
 from jaxanova._cli.parser import build_parser
 from jaxanova._distributions.multiplicity import OVER_RESPONSES
-from jaxanova._models.effect_sizes import EFFECT_SIZES
 from jaxanova._results.multivariate import Approximation
+from jaxanova._results.numbers import EFFECT_SIZES
 from jaxanova._results.permutations import PermutationTest
 from jaxanova._results.test import Sphericity
 

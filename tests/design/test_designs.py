@@ -57,7 +57,7 @@ def test_a_formula_runs_no_python(code, tmp_path):
         ("y ~ agee", {}, "no column 'agee'. Did you mean 'age'"),
         ("y ~ " + " * ".join(f"v{i}" for i in range(40)), {}, "more than 512 terms"),
         ("y ~ a +", {}, "Cannot read the formula"),
-        ("y ~ a + (1 | b)", {}, "subject="),
+        ("y ~ a + (1 | b)", {"subject": "b"}, "only one"),
         ("y ~ age^2", {}, r"I\(age\*\*2\)"),
         ("y ~ age + age * age", {}, r"I\(age\*\*2\)"),
         ("y ~ age:age", {}, r"I\(age\*\*2\)"),

@@ -12,6 +12,7 @@ import pytest
 from support import FIXTURES, repeated, two_way
 
 import jaxanova as ja
+from jaxanova._design.sample import Sample
 from jaxanova._engine import tiles
 from jaxanova._kernels import arrangements, projection
 from jaxanova._models import operands, own_systems
@@ -35,7 +36,7 @@ def programs(dtype):
         yield tiled(
             projection.project, operands.projection(plan, plan.rows, n), zeros(n, 8), zeros(8)
         )
-        system = operands.system(plan, plan, np.arange(shape[0]), [], [], [])
+        system = operands.system(Sample.complete(plan), np.arange(shape[0]))
         for kernel in own_systems.KERNELS.values():
             yield tiled(kernel, system, zeros(*shape, 8), zeros(shape[0], 8), zeros(0, shape[0], 8))
     yield tiled(

@@ -255,7 +255,7 @@ def test_images_beyond_the_budget_are_read_once(tmp_path, monkeypatch):
     files, opened, real = write_images(tmp_path, values), [], reader.igzip.open
     monkeypatch.setattr(reader.igzip, "open", lambda path: opened.append(path) or real(path))
     fit = ja.anova("~ a", TABLE, [tmp_path / name for name in files], memory="1MB")
-    assert isinstance(fit._observations.blocks.read(0), np.memmap)
+    assert isinstance(fit._results.observations.blocks.read(0), np.memmap)
     close(fit["a"].F, ja.anova("~ a", TABLE, values)["a"].F)
     assert len(opened) == 41  # The first image also settles which voxels are worth keeping.
 

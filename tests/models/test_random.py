@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import studentized_range
 from support import close, repeated
 
 import jaxanova as ja
@@ -130,5 +131,5 @@ def test_contrasts_use_the_error_of_their_term():
     close(fit.means(["group", "time"]).se[0] ** 2, (fit["group:id"].ms + fit["Residual"].ms) / 8)
     with pytest.raises(ja.InputError, match="'id' is random"):
         fit.means("id")
-    with pytest.raises(ja.InputError, match="Satterthwaite"):
-        _ = fit.means(["group", "time"]).contrast(adjust="tukey").p
+    pairs = fit.means(["group", "time"]).contrast(adjust="tukey")
+    close(pairs.p[:, 0], studentized_range.sf(2**0.5 * abs(pairs.t[:, 0]), 4, pairs.df[:, 0]), 1e-6)

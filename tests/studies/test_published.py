@@ -11,6 +11,7 @@ import pytest
 from support import close, shared
 
 import jaxanova as ja
+from jaxanova._analysis.fit import results_of
 
 ROOT = Path(os.environ.get("JAXANOVA_TEST_DATA", "absent"), "reference")
 NAMES = sorted(path.parent.name for path in ROOT.glob("*/expected.json")) or ["afni_2x4"]
@@ -65,7 +66,7 @@ def test_synthesised_errors(name):
     case = Published(name)
     for key, ss_type in (("tests", case.expected["tests_ss_type"]), ("tests_type1", 1)):
         fit = case.fit(ss_type, random=case.expected["random"])
-        squares, plan = fit.expected_mean_squares(), fit._evidence.plan
+        squares, plan = fit.expected_mean_squares(), results_of(fit).plan
         for term, row in case.expected.get(key, {}).items():
             for figure in row.keys() - {"ems", "error_term", "Q"}:
                 case.agree(getattr(fit[term], figure), row[figure], (key, term, figure))

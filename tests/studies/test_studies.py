@@ -8,6 +8,7 @@ from scipy import io, stats
 from support import close, fixture, shared
 
 import jaxanova as ja
+from jaxanova._analysis.fit import results_of
 from jaxanova._images.formats import open_image
 from jaxanova._tables.tables import as_table
 
@@ -69,7 +70,7 @@ def test_woo_gives_the_squares_of_paired_t(command, tmp_path):
 
 def agrees_with_afex(fit, index, expected):
     for term, f, p in zip(expected["term"], expected["F"], expected["p"], strict=True):
-        close(fit.table(index).loc[fit._evidence.plan.term(term).label, ["F", "p"]], [f, p], 1e-8)
+        close(fit.table(index).loc[results_of(fit).plan.term(term).label, ["F", "p"]], [f, p], 1e-8)
 
 
 def test_genes_agree_with_afex():

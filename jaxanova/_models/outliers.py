@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxanova._messages import InputError
-from jaxanova._models.evidence import Evidence
+from jaxanova._models.interface import ErrorModel
 from jaxanova._models.observations import Observations
 
 _SAMPLE_VALUES = 2_000_000
@@ -16,8 +16,8 @@ _FEWEST_RESPONSES = 5
 _MAD_TO_SD = 1.4826
 
 
-def outlier_table(evidence: Evidence, observations: Observations) -> pd.DataFrame:
-    plan, fitted = evidence.plan, np.flatnonzero(evidence.fitted)
+def outlier_table(model: ErrorModel, observations: Observations) -> pd.DataFrame:
+    plan, fitted = model.plan, np.flatnonzero(model.fitted)
     if len(fitted) < _FEWEST_RESPONSES:
         raise InputError(
             f"The outlier check needs {_FEWEST_RESPONSES} or more responses. Look at residuals()."
