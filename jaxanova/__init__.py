@@ -14,6 +14,7 @@ if _typing_module.TYPE_CHECKING:
     from jaxanova._analysis.design import Design
     from jaxanova._analysis.fit import Fit, load
     from jaxanova._analysis.pure import sums_of_squares, yates
+    from jaxanova._analysis.voom import voom
     from jaxanova._images.prepared import regions, smooth
     from jaxanova._results.estimates import Estimates
     from jaxanova._results.multivariate import Multivariate
@@ -36,6 +37,7 @@ __all__ = [
     "regions",
     "smooth",
     "sums_of_squares",
+    "voom",
     "yates",
 ]
 
@@ -52,6 +54,7 @@ _HOMES = {
     "regions": "_images.prepared",
     "smooth": "_images.prepared",
     "sums_of_squares": "_analysis.pure",
+    "voom": "_analysis.voom",
     "yates": "_analysis.pure",
 }
 

@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-import functools
-import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxanova._analysis.coverage import Coverage
 from jaxanova._analysis.fit import Fit
 from jaxanova._analysis.fitting import fit_joined
-from jaxanova._analysis.inputs import gather, read_table
 from jaxanova._analysis.joining import join, machine_for
-from jaxanova._design.build import build_plan
-from jaxanova._design.formula import parse_formula
-from jaxanova._design.options import make_options, names_of
-from jaxanova._messages import InputError
+from jaxanova._analysis.study import open_study
+from jaxanova._design.options import make_options
 
 
 def anova(
@@ -113,18 +108,7 @@ def anova(
     >>> round(float(ja.anova("y ~ dose", table)["dose"].F), 6)
     24.0
     """
-    parsed, coverage = parse_formula(formula), Coverage(mask, min_coverage, zero_missing)
-    if bool(parsed.responses) == (responses is not None):
-        raise InputError(
-            "Give the responses once: on the formula's left side, as in 'y ~ a', or beside a "
-            "formula without one, as in '~ a'."
-        )
-    if weights is not None and variances is not None:
-        raise InputError("Pass weights= or variances=, not both.")
-    given = weights if variances is None else variances
-    factors, subject, random, groups = map(names_of, (factors, subject, random, variance_groups))
-    table = read_table(parsed, data, participants, given, factors, subject, random, groups)
-    inputs = gather(parsed, table, responses, given, covariates)
+    coverage = Coverage(mask, min_coverage, zero_missing)
     options = make_options(
         ss_type=ss_type,
         factors=factors,
@@ -133,12 +117,19 @@ def anova(
         sphericity=sphericity,
         random=random,
         restricted=restricted,
-        varying=inputs.covariates,
         known_variances=variances is not None,
-        variance_groups=groups,
+        variance_groups=variance_groups,
         moderate=moderate,
     )
-    planner = functools.partial(build_plan, parsed, table.frame, options, inputs.row_weights)
-    weights_name = str(weights) if isinstance(weights, str | os.PathLike) else ""
-    machine = machine_for(inputs.responses, dtype, device, memory, progress)
-    return fit_joined(join(planner, inputs, coverage, machine), weights_name)
+    study = open_study(
+        formula,
+        data,
+        responses,
+        options,
+        weights=weights,
+        variances=variances,
+        covariates=covariates,
+        participants=participants,
+    )
+    machine = machine_for(study.inputs.responses, dtype, device, memory, progress)
+    return fit_joined(join(study.planner, study.inputs, coverage, machine), study.weights_name)

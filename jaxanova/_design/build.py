@@ -16,6 +16,7 @@ from jaxanova._design.mean_squares import random_terms
 from jaxanova._design.model import Model, Term
 from jaxanova._design.options import Options
 from jaxanova._design.plan import Plan
+from jaxanova._design.random_effects_checks import check_random_effects
 from jaxanova._design.strata import Stratum, make_stratum
 from jaxanova._design.subjects import arrange_subjects, within_strata
 from jaxanova._design.variables import (
@@ -79,6 +80,8 @@ def build_plan(
         root_weights = np.ones(len(rows))
     strata = _make_strata(model, options, rows, within, root_weights)
     plan = Plan(formula, options, table.copy(), row_weights, rows, model, within, strata, random)
+    if formula.random:
+        notes += check_random_effects(plan)
     return replace(plan, notes=(*notes, *advise(plan)))
 
 

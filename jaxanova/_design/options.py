@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from jaxanova._messages import InputError, choose
 
@@ -117,6 +117,12 @@ def make_options(
         )
     if restricted and not options.random:
         raise InputError("restricted=True applies only together with random=.")
+    return options
+
+
+def with_varying(options: Options, names: Iterable[str]) -> Options:
+    """Name the covariates whose values differ by response."""
+    options = replace(options, varying=names_of(names))
     if options.random and options.varying:
         raise InputError("Covariates that differ by response cannot be combined with random=.")
     return options

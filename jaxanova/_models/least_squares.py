@@ -217,6 +217,13 @@ class LeastSquares(ErrorModel):
 
     def notes(self, noun: str) -> Iterator[Note]:
         yield from super().notes(noun)
+        yield from self.untested_notes(noun)
+        if self.own:
+            changed = np.delete(self.own.df != self.plan.df[:, None], self.plan.errors, axis=0)
+            yield from lost_cell_notes(int(changed.any(axis=0).sum()), noun)
+
+    def untested_notes(self, noun: str) -> Iterator[Note]:
+        """Count the responses in which an error is zero or has no df."""
         plan = self.plan
         for stratum, error in zip(plan.strata, plan.errors, strict=True):
             if not plan.df[error] or not stratum.model.terms:
@@ -230,9 +237,6 @@ class LeastSquares(ErrorModel):
                 yield Note(
                     f"No F against {stratum.error} for {counted(spent, noun)}: no df are left."
                 )
-        if self.own:
-            changed = np.delete(self.own.df != plan.df[:, None], plan.errors, axis=0)
-            yield from lost_cell_notes(int(changed.any(axis=0).sum()), noun)
 
 
 def lost_cell_notes(count: int, noun: str) -> Iterator[Note]:
