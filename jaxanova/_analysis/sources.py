@@ -4,204 +4,236 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxanova._design.columns import check_order, column_of
+from jaxanova._analysis import image_sources, mne_sources
+from jaxanova._analysis.array_sources import (
+    AnyArray,
+    Role,
+    from_array,
+    from_xarray,
+    named,
+    piece_of,
+    stack,
+)
+from jaxanova._analysis.array_sources import ArraySource as ArraySource
+from jaxanova._analysis.image_sources import ImageSource as ImageSource
+from jaxanova._analysis.image_sources import entries_of
+from jaxanova._analysis.image_sources import from_column as from_column
+from jaxanova._analysis.image_sources import holds_images as holds_images
+from jaxanova._design.columns import column_of, row_title, row_titles
 from jaxanova._design.covariates import transform
 from jaxanova._design.formula import Symbol
 from jaxanova._design.variables import is_numeric, numbers_of
-from jaxanova._engine.arrays import is_dask, plain
 from jaxanova._images.formats import is_image
 from jaxanova._images.layout import Layout
-from jaxanova._images.references import Reference, all_maps, names_image, refer
-from jaxanova._messages import InputError, Note, counted, require
+from jaxanova._images.references import Reference, names_image
+from jaxanova._messages import InputError, counted, require
+from jaxanova._tables.containers import is_table, is_xarray, library_of, to_frame
+from jaxanova._tables.labels import Labels, spell
+from jaxanova._tables.matching import index_labels, match_rows
+from jaxanova._tables.patterns import FILE, is_pattern, read_pattern
+from jaxanova._tables.rows import is_flat_mapping, per_row
 from jaxanova._tables.tables import Table, existing, is_path
 from jaxanova._tables.wide import read_wide
 from jaxanova._typing import Array
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class ArraySource:
-    values: Any
-    layout: Layout
-    notes: Iterable[Note] = ()
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class ImageSource:
-    """One entry for each table row: a path, an image, a reference, or None if it is missing."""
-
-    entries: list[Any]
-    folder: Path
-    labels: pd.Index
-
-    @property
-    def missing(self) -> Array:
-        return np.array([entry is None for entry in self.entries])
-
-    def references(self, rows: Array) -> list[Reference]:
-        entries = ((self.entries[row], f"row {self.labels[row]}") for row in rows)
-        return [
-            e if isinstance(e, Reference) else refer(e, self.folder, where) for e, where in entries
-        ]
-
-    @property
-    def names(self) -> list[Any]:
-        pairs = zip(self.entries, self.labels, strict=True)
-        return [os.fspath(entry) if is_path(entry) else label for entry, label in pairs]
-
-
 Source = ArraySource | ImageSource
 
-
-def _entries(values: Iterable[Any]) -> list[Any]:
-    return [
-        None if v is None or v is pd.NA or isinstance(v, float) or v == "" else v for v in values
-    ]
+_PATH_LIKE = re.compile(r"[/\\]\w{2}")
 
 
-def holds_images(column: pd.Series, folder: Path) -> bool:
-    """Tell whether a column holds images or their paths."""
-    if column.dtype.kind != "O" or is_numeric(column):
-        return False
-    first = _entries(column.iloc[:20].dropna()) or _entries(column.dropna().iloc[:20])
-    distinct = {entry if is_path(entry) else id(entry): entry for entry in first}
-    return any(names_image(entry, folder) for entry in distinct.values())
+def holds_arrays(column: pd.Series) -> bool:
+    """Tell whether each cell of a column is a whole array, or one of MNE's Evoked."""
+    first = next(iter(column.dropna()), None) if column.dtype == object else None
+    return _is_labelled_piece(first) or isinstance(first, np.ndarray)
 
 
-def from_column(table: Table, name: str) -> ImageSource:
-    return ImageSource(_entries(column_of(table.frame, name)), table.folder, table.frame.index)
+def _is_labelled_piece(value: object) -> bool:
+    return mne_sources.is_evoked(value) or is_xarray(value) or isinstance(value, pd.Series)
 
 
-def from_formula(table: Table, symbols: tuple[Symbol, ...]) -> ArraySource | ImageSource:
+def from_formula(table: Table, symbols: tuple[Symbol, ...]) -> Source:
     """Take the responses that the formula's left side names."""
-    columns = [column_of(table.frame, symbol.column) for symbol in symbols]
-    if any(holds_images(column, table.folder) for column in columns):
+    frame = table.frame
+    columns = [column_of(frame, symbol.column) for symbol in symbols]
+    if any(holds_arrays(column) or holds_images(column, table.folder) for column in columns):
         if len(symbols) > 1 or symbols[0].transform:
             raise InputError("The left side may name one column of images, without a transform.")
+        if holds_arrays(columns[0]):
+            return stacked(entries_of(columns[0]), frame, "responses")
         return from_column(table, symbols[0].column)
     values = []
     for symbol, column in zip(symbols, columns, strict=True):
-        if symbol.transform == "poly":
-            raise InputError(f"{symbol.label} cannot be a response.")
-        if not is_numeric(column) and column.astype(str).str.contains(r"[/\\]\w{2}").all():
-            return from_column(table, symbol.column)
-        raw = numbers_of(column, "a response")
-        values.append(transform(symbol, raw))
-        if (bad := np.isfinite(raw) & ~np.isfinite(values[-1])).any():
-            raise InputError(
-                f"{symbol.label} is not finite in row {column.index[bad.argmax()]}, where "
-                f"{symbol.column!r} is {raw[bad.argmax()]:g}. Correct it, or use another transform."
-            )
+        if not is_numeric(column) and all(_PATH_LIKE.search(str(cell)) for cell in column):
+            return from_column(table, symbol.column)  # To be refused, or read, by their content.
+        values.append(_response(symbol, column, frame))
     if len(values) == 1:
         return ArraySource(values[0], Layout(()))
-    return _named(np.column_stack(values), [symbol.label for symbol in symbols], ())
+    return ArraySource(np.column_stack(values), named([symbol.label for symbol in symbols]))
 
 
-def _named(values: Array, names: list[Any], notes: Iterable[Note]) -> ArraySource:
-    labels = np.fromiter(names, object, len(names))
-    return ArraySource(
-        values, Layout((len(names),), None, (), {"response": (("response",), labels)}), notes
-    )
+def _response(symbol: Symbol, column: pd.Series, frame: pd.DataFrame) -> Array:
+    if symbol.transform == "poly":
+        raise InputError(f"{symbol.label} cannot be a response.")
+    raw = numbers_of(column, "a response", frame)
+    values = transform(symbol, raw)
+    if (bad := np.isfinite(raw) & ~np.isfinite(values)).any():
+        raise InputError(
+            f"{symbol.label} is not finite in row {row_title(frame, int(bad.argmax()))}, where "
+            f"{symbol.column!r} is {raw[bad.argmax()]:g}. Correct it, or use another transform."
+        )
+    return values
 
 
-def from_argument(table: Table, given: Any, what: str) -> ArraySource | ImageSource:
-    """Take responses, or weights or covariates of their shape, that are given beside the table."""
-    frame, here = table.frame, Path.cwd()
-    if names_image(given, here):
-        given = list(all_maps(given, here, what))
-    elif is_path(given) and Path(given).suffix == ".zarr" and os.path.exists(given):
-        given = require("zarr", "arrays", "Reading Zarr").open(given, mode="r")
-    elif is_path(given) and Path(given).suffix == ".npy":
-        given = _load_npy(existing(given, "array"))
-    elif is_path(given) or isinstance(given, pd.DataFrame | Mapping):
-        wide = existing(given, f"file of {what}") if is_path(given) else pd.DataFrame(given)
-        return _named(*read_wide(wide, frame))
-    listed = isinstance(given, list | tuple | pd.Series) or getattr(given, "dtype", None) in (
-        object,
-    )
-    listed |= isinstance(given, np.ndarray) and given.dtype.kind in "UT"
-    if listed and any(isinstance(v, Reference) or is_path(v) or is_image(v) for v in given):
-        if len(given) != len(frame):
-            raise InputError(
-                f"There are {counted(len(given), 'image')} of {what}, but the table has "
-                f"{len(frame)} rows."
-            )
-        check_order(given, frame, what)
-        return ImageSource(_entries(given), here, frame.index)
-    if isinstance(given, pd.Series):
-        wide = read_wide(given.to_frame("\0"), frame)
-        return ArraySource(wide.values[:, 0], Layout(()), wide.notes)
-    return _from_array(given, frame, what)
+def from_argument(table: Table, given: object, what: str, beside: Layout | None = None) -> Source:
+    """Take responses that are given apart from the table; or what goes `beside` them."""
+    frame, role = table.frame, Role(what, beside)
+    if isinstance(given, ArraySource | ImageSource):
+        return given
+    if isinstance(given, str | os.PathLike) and is_pattern(given):
+        files, notes = read_pattern(given)
+        source = _from_image_table(frame, files, FILE, role)
+        return dataclasses.replace(source, notes=[*notes, *source.notes])
+    if names_image(given, Path.cwd()):
+        return image_sources.from_maps(frame, given, role)
+    if isinstance(given, str | os.PathLike):
+        opened = _open(given, what)
+        found = (
+            _from_table(frame, opened, role)
+            if isinstance(opened, Path)
+            else _from_object(frame, opened, role)
+        )
+        if isinstance(found, ImageSource):
+            return found
+        return dataclasses.replace(found, files=[Path(given).expanduser()])
+    return _from_object(frame, given, role)
 
 
-def _load_npy(path: Path) -> Any:
+def _from_object(frame: pd.DataFrame, given: object, role: Role) -> Source:
+    if is_flat_mapping(given):
+        given = pd.Series(given)
+    if is_table(given):
+        return _from_table(frame, given, role)
+    if is_xarray(given):
+        return from_xarray(given, frame, role)
+    if mne_sources.is_epochs(given):
+        return mne_sources.from_epochs(given, frame, role)
+    return _from_sequence(frame, given, role)
+
+
+def _open(path: str | os.PathLike[str], what: str) -> AnyArray:
+    """Open a file that holds an array. Any other is taken to be a wide table."""
+    path = Path(path).expanduser()
+    if path.suffix == ".zarr" and path.exists():
+        stored = require("zarr", "arrays", "Reading Zarr").open(path, mode="r")
+        if hasattr(stored, "dtype"):
+            return stored
+        dataset = require("xarray", "arrays", "Reading Zarr").open_zarr(path, consolidated=False)
+        return next(iter(dataset.values())) if len(dataset) == 1 else dataset
+    if path.suffix != ".npy":
+        return existing(path, f"file of {what}")
     try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
+        return np.load(existing(path, "array"), mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError) as error:
         raise InputError(f"Cannot read {path} as a NumPy array of numbers ({error}).") from None
 
 
-def _from_array(given: Any, frame: pd.DataFrame, what: str) -> ArraySource:
-    names, coordinates = tuple[str, ...](), {}
-    if hasattr(given, "dims") and hasattr(given, "coords"):
-        given = _aligned(given, frame)
-        names = tuple(map(str, given.dims[1:]))
-        coordinates = {
-            str(name): (tuple(map(str, c.dims)), np.asarray(c))
-            for name, c in given.coords.items()
-            if given.dims[0] not in c.dims
-        }
-        given = given.data
-    if hasattr(given, "toarray"):
-        raise InputError(f"The {what} are a sparse matrix. Pass their .toarray().")
-    lazy = isinstance(given, jax.Array) or is_dask(given) or hasattr(given, "chunks")
-    try:
-        values = given if lazy else plain(given)
-        if values.dtype == object and not lazy:
-            values = values.astype(float)
-    except (TypeError, ValueError, AttributeError):
-        values = np.array("")
-    if (
-        not (np.dtype(values.dtype).kind in "biuf" or "float" in str(values.dtype))
-        or not values.shape
-    ):
-        raise InputError(
-            f"The {what} must be real numbers in an array of shape (observations, ...), a "
-            f"DataFrame, images, or a file of those; not {type(given).__name__} of {values.dtype}."
-        )
-    shape = tuple(values.shape)
-    if shape[0] != len(frame):
-        turn = " Observations belong on axis 0: transpose the array." * (len(frame) in shape)
-        raise InputError(
-            f"The {what} have the shape {shape}, but the table has {len(frame)} rows.{turn}"
-        )
-    if not all(size > 0 for size in shape):
-        raise InputError(f"The {what} have the shape {shape}, which is empty or not yet known.")
-    return ArraySource(values, Layout(shape[1:], None, names, coordinates))
+def _from_table(frame: pd.DataFrame, given: object, role: Role) -> Source:
+    if not isinstance(given, Path):
+        given = to_frame(given)
+        last = given.iloc[:, -1] if given.size else None
+        if last is not None and holds_images(last, Path.cwd()):
+            return _from_image_table(frame, given, last.name, role)
+    beside = role.beside
+    known = beside.labels(0) if beside and len(beside.shape) == 1 else None
+    wide = read_wide(
+        given, frame, role.what, beside is not None, () if known is None else list(known)
+    )
+    return ArraySource(wide.values, named(wide.names), wide.notes, wide.match)
 
 
-def _aligned(array: Any, frame: pd.DataFrame) -> Any:
-    """Put an xarray's observations in the table's order, if their coordinate names its IDs."""
-    if not hasattr(array, "data"):
-        raise InputError("Pass one variable of the Dataset, such as dataset['signal'].")
-    for name in array.dims:
-        ids = frame[name] if name in frame else frame.index if frame.index.name == name else None
-        if (
-            ids is not None
-            and name in array.indexes
-            and pd.Index(ids).is_unique
-            and array.indexes[name].is_unique
-        ):
-            rows = array.indexes[name].get_indexer(ids)
-            if (rows < 0).any():
-                raise InputError(f"The responses lack {name} {list(ids)[rows.argmin()]!r}.")
-            in_order = np.array_equal(rows, np.arange(array.sizes[name]))
-            return (array if in_order else array.isel({name: rows})).transpose(name, ...)
-    return array
+def _from_image_table(
+    frame: pd.DataFrame, files: pd.DataFrame, column: str, role: Role
+) -> ImageSource:
+    labels, row_numbers = index_labels(files.index)
+    for name, values in files.drop(columns=column).items():
+        labels.append(Labels(str(name), spell(values), "a column"))
+    return image_sources.from_list(frame, files[column], role, labels, row_numbers)
+
+
+def _from_sequence(frame: pd.DataFrame, given: AnyArray, role: Role) -> Source:
+    """Take a list, a Series or an array: of images, of labelled arrays, or of numbers."""
+    if library_of(given) in ("polars", "pyarrow"):
+        given = given.to_list() if hasattr(given, "to_list") else given.to_pylist()
+    labels, row_numbers = index_labels(given.index) if isinstance(given, pd.Series) else ([], None)
+    listed = isinstance(
+        given, list | tuple | pd.Series | pd.Index | pd.api.extensions.ExtensionArray
+    )
+    if listed or (isinstance(given, np.ndarray) and given.dtype.kind in "OUT" and given.ndim == 1):
+        if any(isinstance(v, Reference) or is_path(v) or is_image(v) for v in given):
+            return image_sources.from_list(frame, given, role, labels, row_numbers)
+        if any(map(_is_labelled_piece, given)):
+            return _from_pieces(frame, entries_of(given), role, labels, row_numbers)
+    if not isinstance(given, pd.Series):
+        return from_array(given, frame, role)
+    if role.beside is None:
+        wide = read_wide(given.to_frame("the values"), frame, role.what, shared=False)
+        return ArraySource(wide.values[:, 0], Layout(()), wide.notes, wide.match)
+    values, notes = per_row(frame, given, role.what)
+    return dataclasses.replace(from_array(values, frame, role), notes=notes)
+
+
+def _from_pieces(
+    frame: pd.DataFrame,
+    entries: list[object],
+    role: Role,
+    labels: Sequence[Labels],
+    row_numbers: Array | None,
+) -> ArraySource:
+    given = role.given(len(entries), [*labels, *_labels_of_pieces(entries)])
+    match = match_rows(frame, given._replace(row_numbers=row_numbers))
+    if match is None:
+        raise InputError(
+            f"The list of {role.what} has {counted(len(entries), 'item')}, but the table has "
+            f"{len(frame)} rows."
+        )
+    source = stacked([entries[row] for row in match.rows], frame, role.what)
+    return dataclasses.replace(source, notes=[*match.notes, *source.notes], match=match)
+
+
+def _labels_of_pieces(entries: list[object]) -> list[Labels]:
+    """An Evoked has a comment and a file, a Series a name, and an xarray scalar coordinates."""
+    labels = []
+    for attribute in ("comment", "filename", "name"):
+        values = spell(getattr(entry, attribute, None) for entry in entries)
+        if len(set(values)) > 1:
+            labels.append(Labels("", values, f"each one's {attribute}", incidental=True))
+    scalars = [
+        {name: values.values[()] for name, values in entry.coords.items() if not values.dims}
+        if is_xarray(entry)
+        else {}
+        for entry in entries
+    ]
+    for name in scalars[0]:
+        values = spell(own.get(name) for own in scalars)
+        labels.append(Labels(str(name), values, f"the coordinate {name!r}"))
+    return labels
+
+
+def stacked(entries: list[object], frame: pd.DataFrame, what: str) -> ArraySource:
+    """Make one array of the table's arrays or Evoked, one for each row."""
+    evoked = {row: entry for row, entry in enumerate(entries) if mne_sources.is_evoked(entry)}
+    pieces = {
+        row: mne_sources.evoked_piece(entry, what) if row in evoked else piece_of(entry)
+        for row, entry in enumerate(entries)
+        if entry is not None
+    }
+    source = stack(pieces, row_titles(frame), what)
+    notes = [*source.notes, *mne_sources.bad_channels(evoked.values())]
+    return dataclasses.replace(source, notes=notes)

@@ -106,6 +106,8 @@ def plain(array: Any) -> Array:
     """Convert to NumPy, with NaN for the masked values of a masked array."""
     if isinstance(array, np.ma.MaskedArray):
         return np.where(array.mask, np.float32(np.nan), array.data)
+    if isinstance(array, list | tuple) and any(isinstance(a, np.ma.MaskedArray) for a in array):
+        return np.array([plain(part) for part in array])
     return np.asarray(array)
 
 

@@ -12,8 +12,27 @@ from jaxanova._typing import Array
 
 # Only among numbers do these mean "missing". Among words they are levels like any other.
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null", "."})
+_SPECIAL_MISSING = re.compile(r"\.[A-Za-z_]")  # Stata's .a to .z, and SAS's .A to .Z and ._
+# Excel's #N/A, #DIV/0! and the like, in any language, and LibreOffice's Err:502.
+_SPREADSHEET_ERROR = re.compile(r"#(N/[ABD]|NV|[\u00a1\u00bf]?[^\W\da-z][^\sa-z]+[!?])|Err:5\d\d")
 _SPACES = "[ \u00a0\u202f\u2009'\u2019]"
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
+
+
+def is_spreadsheet_error(value: object) -> bool:
+    return isinstance(value, str) and bool(_SPREADSHEET_ERROR.fullmatch(value))
+
+
+def marks_a_gap(text: str) -> bool:
+    """Tell whether a cell among numbers stands for a missing one."""
+    special = bool(_SPECIAL_MISSING.fullmatch(text))
+    return text.lower() in _MISSING or special or is_spreadsheet_error(text)
+
+
+def number_in(text: str) -> float | None:
+    """Read one numeral, with a decimal point if it can be read so; None if it is not one."""
+    marks = _marks(text)
+    return _value(text, marks[0]) if marks else None
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -36,7 +55,10 @@ def _value(text: str, mark: str) -> float:
 
 
 def decimal_mark(rows: list[list[str]], delimiter: str) -> str:
-    """Find the file's decimal mark; empty if nothing in it settles that."""
+    """Find the file's decimal mark.
+
+    If no cell settles it, give "?" where a point can be presumed, and otherwise an empty text.
+    """
     sample = {cell for row in rows[:2000] for cell in row[:200]}
     shown = {_marks(cell) for cell in sample} & {".", ","}
     if len(shown) == 1:
@@ -50,9 +72,10 @@ def typed(column: pd.Series, file_mark: str, is_label: bool) -> pd.Series:
     Numerals that would lose something as numbers, such as the ID 007, stay text.
     """
     codes, distinct = pd.factorize(column.to_numpy(object))
-    present = [text for text in distinct if text.lower() not in _MISSING]
+    present = [text for text in distinct if not marks_a_gap(text)]
     marks = {text: _marks(text) for text in present}
-    text_column = column.where(column != "")
+    gaps = [text for text in distinct if not text or is_spreadsheet_error(text)]
+    text_column = column.where(~column.isin(gaps))
     identifier = re.compile(r"0\d+|\d{16,}")
     if not all(marks.values()) or (is_label and not present):
         return text_column

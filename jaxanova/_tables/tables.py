@@ -1,20 +1,30 @@
-"""Tables: from files, mappings and DataFrames, and joined to a participants table."""
+"""Any kind of table as a DataFrame. A file's cells stay text until their use is known."""
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
-from jaxanova._messages import InputError, Note, listing, require
-from jaxanova._tables.cells import Grid, read_grid
-from jaxanova._tables.numerals import decimal_mark, typed
+from jaxanova._design.columns import is_id_name
+from jaxanova._design.variables import is_numeric
+from jaxanova._messages import InputError, Note
+from jaxanova._tables.cells import read_grid
+from jaxanova._tables.containers import is_table, to_frame
+from jaxanova._tables.header import Grid
+from jaxanova._tables.history import history_of, with_history
+from jaxanova._tables.numerals import decimal_mark, is_spreadsheet_error, typed
+from jaxanova._tables.patterns import is_pattern, read_pattern
+from jaxanova._tables.typed_files import read_typed_file
 
-_SUMMARY = re.compile(r"(?i)((grand )?(total|mean)s?|sum|average|median):?")
+SUMMARY = re.compile(r"(?i)((grand )?(total|mean)s?|sum|average|median):?")
+# With more values than this, 1.1 and 1.10 are one measurement typed in two ways, not two levels.
+_MOST_LEVELS = 12
 
 
 class Table(NamedTuple):
@@ -24,65 +34,65 @@ class Table(NamedTuple):
     folder: Path
     notes: list[Note]
 
+    def changed(self, frame: pd.DataFrame, *notes: Note) -> Table:
+        return Table(frame, self.folder, [*self.notes, *notes])
+
 
 def is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def existing(path: Any, what: str) -> Path:
+def existing(path: str | os.PathLike[str], what: str) -> Path:
     found = Path(path).expanduser()
     if not found.exists():
         raise FileNotFoundError(f"The {what} {found} does not exist. Check the path.")
     if found.is_dir():
-        raise InputError(f"The {what} {found} is a folder. Give a file.")
+        raise InputError(
+            f"The {what} {found} is a folder. Give a file, or for a folder of images a pattern "
+            f"such as '{found}/sub-{{subject}}_{{task}}.nii.gz'."
+        )
     return found
 
 
-def read_parquet(path: Path) -> pd.DataFrame | None:
-    """Read a Parquet file; None if it is something else."""
-    with path.open("rb") as file:
-        if file.read(4) != b"PAR1":
-            return None
-    require("pyarrow", "tables", "Reading Parquet")
-    try:
-        return pd.read_parquet(path)
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path} as Parquet ({error}).") from None
-
-
-def as_table(data: Any, used: Collection[str], labels: Collection[str]) -> Table:
-    """Accept any kind of table. In a file, only the `used` columns are read as numbers.
-
-    `labels` are the columns known to hold levels. A file's rows are named by their line numbers.
-    """
-    if is_path(data):
+def open_table(data: object) -> Table:
+    """Accept a table in memory, a file or a pattern. A file's rows are named by their lines."""
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, str | os.PathLike) and is_pattern(data):
+        frame, notes = read_pattern(data)
+        return Table(frame, Path.cwd(), notes)
+    if isinstance(data, str | os.PathLike):
         path = existing(data, "table")
-        frame, notes = read_parquet(path), list[Note]()
-        if frame is None:
-            grid = read_grid(path)
-            frame, notes = _typed_frame(grid, path, used, labels), grid.notes
-        folder = path.absolute().parent
-    elif isinstance(data, pd.DataFrame | Mapping):
-        try:
-            frame, folder, notes = pd.DataFrame(data), Path.cwd(), []
-        except ValueError as error:
-            raise InputError(f"Cannot make a table of these columns: {error}.") from None
-    else:
-        raise InputError(
-            "The table must be a DataFrame, a mapping of columns or a file's path, not "
-            f"{type(data).__name__}."
-        )
+        folder, files = path.absolute().parent, [str(path.absolute())]
+        if (frame := read_typed_file(path)) is not None:
+            return _from_frame(with_history(frame, files=files), folder)
+        grid = read_grid(path)
+        return Table(with_history(_text_frame(grid, path), files=files), folder, grid.notes)
+    if is_table(data):
+        return _from_frame(to_frame(data), Path.cwd())
+    raise InputError(
+        "The table must be a pandas, polars or Arrow table, a mapping of columns, a file's path or "
+        f"a pattern, not {type(data).__name__}."
+    )
+
+
+def _from_frame(frame: pd.DataFrame, folder: Path) -> Table:
     frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
-    for name in frame.index.names:
-        if name in used and name not in frame.columns:
-            frame = frame.assign(**{name: frame.index.get_level_values(name)})
-    return Table(frame, folder, notes)
+    notes = [Note(text, advice=False) for text in history_of(frame).notes]
+    if len(frame) > 1 and frame.shape[1]:
+        for column in (frame.index, frame.iloc[:, 0]):
+            *others, last = column
+            summary = isinstance(last, str) and SUMMARY.fullmatch(last)
+            if summary and last not in [other for other in others if isinstance(other, str)]:
+                text = (
+                    f"The table's last row is called {last!r}. If it sums up the others, remove it."
+                )
+                notes.append(Note(text))
+    return Table(with_history(frame, notes=[]), folder, list(dict.fromkeys(notes)))
 
 
-def _typed_frame(
-    grid: Grid, path: Path, used: Collection[str], labels: Collection[str]
-) -> pd.DataFrame:
-    frame = pd.DataFrame(grid.rows, grid.numbers, grid.header, dtype=object)
+def _text_frame(grid: Grid, path: Path) -> pd.DataFrame:
+    frame = pd.DataFrame(grid.rows, grid.numbers, pd.Index(grid.header, object), dtype=object)
     if "" in grid.header:
         unnamed = (frame.columns == "") & (frame == "").all().to_numpy()
         frame = frame.loc[:, ~unnamed]
@@ -92,7 +102,7 @@ def _typed_frame(
     for line, cells in zip(grid.numbers[-3:], grid.rows[-3:], strict=True):
         place = next(i for i, cell in enumerate(cells) if cell)
         word = cells[place]
-        if _SUMMARY.fullmatch(word) and sum(row[place] == word for row in grid.rows) == 1:
+        if SUMMARY.fullmatch(word) and sum(row[place] == word for row in grid.rows) == 1:
             raise InputError(
                 f"Line {line} of {path} starts with {word!r}, so it looks like a summary "
                 "of the others. Remove it, or rename it if it is an observation."
@@ -100,46 +110,82 @@ def _typed_frame(
     if path.name.lower().endswith((".tsv", ".tsv.gz")):
         frame = frame.where(frame != "n/a", "")
     mark = decimal_mark(grid.rows, grid.delimiter)
+    return with_history(frame, by_line=True, unread=dict.fromkeys(frame.columns, mark))
+
+
+def as_table(data: object, used: Collection[str], labels: Collection[str]) -> Table:
+    """Open a table, and read its `used` columns. `labels` are those known to hold levels."""
+    table = open_table(data)
+    frame = table.frame
+    for name in frame.index.names:
+        if name in used and name not in frame.columns:
+            frame = frame.assign(**{name: frame.index.get_level_values(name)})
+    return table.changed(read_columns(frame, used, labels))
+
+
+def read_columns(
+    frame: pd.DataFrame, used: Collection[str], labels: Collection[str]
+) -> pd.DataFrame:
+    """Turn a file's text into numbers where it is that, and errors of a spreadsheet into gaps."""
+    unread = history_of(frame).unread
+    # Without its attrs, so that pandas does not copy them for each of many columns.
+    result = pd.DataFrame(frame).copy(deep=False)
+    result.attrs = {}
     for position, name in enumerate(frame.columns):
-        if name in used:
-            frame.isetitem(position, typed(frame.iloc[:, position], mark, name in labels))
-    return frame
+        if name not in used or result.dtypes.iloc[position].kind != "O":
+            continue
+        column = result.iloc[:, position]
+        if name in unread and is_text(column):
+            result.isetitem(position, typed(as_text(column), unread[name], name in labels))
+        elif (errors := [is_spreadsheet_error(value) for value in column]).count(True):
+            cleared = column.mask(errors)
+            if is_text(cleared):
+                cleared = typed(as_text(cleared), "?", name in labels)
+            result.isetitem(position, cleared)
+    result.attrs = frame.attrs
+    return with_history(result, unread={name: unread[name] for name in unread if name not in used})
 
 
-def _participant(value: object) -> str:
-    text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-    return text.strip().removeprefix("sub-")
+def with_numbers(table: Table) -> Table:
+    """Read as numbers every column that is certainly that. The rest wait for their use."""
+    unread, columns = dict(history_of(table.frame).unread), table.frame.copy()
+    columns.attrs = {}
+    for position, name in enumerate(columns.columns):
+        column = columns.iloc[:, position]
+        if name not in unread or not is_text(column):
+            continue
+        text = as_text(column)
+        column = text.where(text != "")
+        if not is_id_name(name) or text.nunique() < 3:
+            with contextlib.suppress(InputError):  # It is raised again if the column is used.
+                column = typed(text, unread[name], is_label=text.nunique() <= _MOST_LEVELS)
+        if is_numeric(column):
+            del unread[name]
+        columns.isetitem(position, column)
+    columns.attrs = table.frame.attrs
+    return table.changed(with_history(columns, unread=unread))
 
 
-def join_participants(table: Table, people: Table, file_columns: Collection[str]) -> Table:
-    """Add each row's participant's columns, by an ID column or the sub-<label> in a file's name."""
-    frame, others = table.frame, people.frame
-    key = "participant_id" if "participant_id" in others else others.columns[0]
-    known = pd.Index(others[key].map(_participant))
-    if known.has_duplicates:
-        raise InputError(f"The participants table lists {known[known.duplicated()][0]!r} twice.")
-    usual = (key.lower(), "participant_id", "participant", "subject", "subject_id", "subj", "sub")
-    names = [name for wanted in usual for name in frame.columns if name.lower() == wanted]
-    if names:
-        ids = frame[names[0]].map(_participant)
-    elif files := [name for name in file_columns if name in frame]:
-        found = [re.findall(r"(?<![A-Za-z0-9])sub-([A-Za-z0-9]+)", str(v)) for v in frame[files[0]]]
-        ids = pd.Series([labels[-1] if labels else "" for labels in found], frame.index)
-    if not names and not (files and ids.any()):
-        raise InputError(f"To join participants, the table needs a column named {key!r}.")
-    if known.str.isdecimal().all() and not known.str.lstrip("0").has_duplicates:
-        known, ids = known.str.lstrip("0"), ids.str.lstrip("0")
-    rows = known.get_indexer(ids)
-    if (rows < 0).any():
-        raise InputError(
-            f"The participants table lacks {listing(map(repr, dict.fromkeys(ids[rows < 0])))}, "
-            f"first needed in row {frame.index[rows.argmin()]}. Add them, or remove their rows."
-        )
-    added = others.iloc[rows].set_axis(frame.index)
-    for name in added.columns.intersection(frame.columns).drop(key, errors="ignore"):
-        if not added[name].map(_participant).equals(frame[name].map(_participant)):
-            raise InputError(
-                f"The table and the participants table disagree on {name!r}. Remove or rename one."
-            )
-    joined = pd.concat([frame, added.drop(columns=frame.columns, errors="ignore")], axis=1)
-    return Table(joined, table.folder, [*table.notes, *people.notes])
+def restore_codes(table: Table, numbers: Collection[str], undeclared: Collection[str]) -> Table:
+    """Give back the codes behind value labels in the columns that have to be `numbers`."""
+    frame, notes = table.frame.copy(deep=False), []
+    for name, codes in history_of(frame).codes.items():
+        if name not in frame or not set(frame[name].dropna()) <= set(codes):
+            continue
+        if name in numbers:
+            frame[name] = frame[name].astype(object).map(codes).astype(float)
+        elif name in undeclared:
+            text = f"{name!r} has a label for each of its values, and is analysed as a factor."
+            notes.append(Note(text, advice=False))
+    return table.changed(frame, *notes)
+
+
+def is_text(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    return all(isinstance(value, str) for value in column.dropna())
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Give a column of text as a file has it, with an empty cell for a gap."""
+    return column.astype(object).where(column.notna(), "")

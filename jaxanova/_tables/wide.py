@@ -2,185 +2,282 @@
 
 from __future__ import annotations
 
-import itertools
+import re
+from collections.abc import Collection, Hashable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxanova._design.columns import check_order
+from jaxanova._design.columns import id_column, is_id_name
 from jaxanova._messages import InputError, Note, counted, listing
 from jaxanova._tables.cells import read_grid
-from jaxanova._tables.numerals import decimal_mark, typed
-from jaxanova._tables.tables import read_parquet
+from jaxanova._tables.containers import to_frame
+from jaxanova._tables.history import history_of, rows_in_order
+from jaxanova._tables.labels import Labels, are_numerals, count_upwards, fold, spell
+from jaxanova._tables.links import find_links, holds_words, keys_of
+from jaxanova._tables.matching import Given, Match, index_labels, match_rows
+from jaxanova._tables.numerals import decimal_mark, number_in
+from jaxanova._tables.tables import SUMMARY
+from jaxanova._tables.typed_files import read_typed_file
+from jaxanova._tables.wide_numbers import numbers_in
 from jaxanova._typing import Array
+
+# What FreeSurfer's aparcstats2table and asegstats2table write above their column of subjects.
+_FREESURFER_IDS = re.compile(r"[lr]h\.(aparc|BA)[\w.]*|Measure:\w+")
+# The rows in which HTSeq and STAR count the reads that belong to no gene.
+_NOT_A_GENE = re.compile(r"__[a-z_A-Z]+|N_(unmapped|multimapping|noFeature|ambiguous)")
+_FEWEST_RISING_IDS = 8
+_MOST_SPARE_SAMPLES = 1.5  # Times the table's rows.
+_SUBJECTS = "subject ID"  # Names labels that are known to be IDs.
+_LINE = "\0line"  # Names an index of line numbers.
 
 
 class Wide(NamedTuple):
+    """`values` is (the table's rows, responses), and `names` names the responses."""
+
     values: Array
-    names: list[Any]
+    names: list[Hashable]
+    notes: list[Note]
+    match: Match
+
+
+class _Reading(NamedTuple):
+    """One way to read a frame: `cells` has a row for each of the table's."""
+
+    cells: pd.DataFrame
+    match: Match
     notes: list[Note]
 
 
-def read_wide(source: Path | pd.DataFrame, table: pd.DataFrame) -> Wide:
-    """Give one row of responses for each row of `table`, matched by ID where there is one."""
-    frame, notes, mark = source, list[Note](), "?"
-    if isinstance(source, Path) and (frame := read_parquet(source)) is None:
-        grid = read_grid(source)
-        frame = pd.DataFrame(np.array(grid.rows, object), grid.numbers, grid.header, dtype=object)
-        frame = frame.loc[:, [bool(name) or i == 0 for i, name in enumerate(grid.header)]]
-        notes, mark = list(grid.notes), decimal_mark(grid.rows, grid.delimiter)
-    assert isinstance(frame, pd.DataFrame)
+def read_wide(
+    source: object, table: pd.DataFrame, what: str, shared: bool, known: Collection[object] = ()
+) -> Wide:
+    """Give one row of values for each row of `table`. `known` names the responses, if they are."""
+    frame, mark, notes = _open(source)
     if not frame.size:
-        raise InputError("The table of responses is empty.")
-    frame, rows, how = _match(frame, table, isinstance(source, Path))
-    if how:
-        extra = len(frame) - len(rows)
-        unused = f"; {counted(extra, 'other row')} had no match" if extra else ""
-        notes.append(Note(f"Responses were matched to rows by {how}{unused}.", advice=False))
-    return Wide(_numbers(frame, mark)[rows], list(frame.columns), notes)
-
-
-def _ids(values: Any) -> pd.Index:
-    whole = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values]
-    return pd.Index([str(value) for value in whole], dtype=object)
-
-
-def _design_columns(frame: pd.DataFrame, table: pd.DataFrame) -> tuple[list[Any], list[Any]]:
-    """Give the columns that repeat the table's, and those of them that could label rows."""
-    columns = [name for name in frame.columns if name in table]
-    if len(set(columns)) < len(columns) or table.columns.has_duplicates:
-        return [], []
-    words = [name for name in columns if not _all_numbers(table[name])]
-    # With no column of its own, the frame was cut from the table and its numbers are responses.
-    design = columns if len(columns) < frame.shape[1] else words
-    if len(design) == frame.shape[1]:
-        raise InputError("The table of responses has no column of numbers.")
-    leading = itertools.takewhile(design.__contains__, frame.columns)
-    whole = [name for name in leading if _ids(table[name]).str.isdecimal().all()]
-    return design, [name for name in design if name in words or name in whole]
-
-
-def _key_among(labels: list[Any], table: pd.DataFrame, first: Any) -> list[Any]:
-    """Find a column of IDs, or several that identify rows together, such as subject and time."""
-    single = [[name] for name in labels if name == first or not _all_numbers(table[name])]
-    candidates = [*single, *(labels[:count] for count in range(2, len(labels) + 1))]
-    return next((names for names in candidates if _joined(table[names]).is_unique), [])
-
-
-def _joined(columns: pd.DataFrame) -> pd.Index:
-    parts = (_ids(column) for _, column in columns.items())
-    return pd.Index([", ".join(key) for key in zip(*parts, strict=True)], dtype=object)
-
-
-def _match(
-    frame: pd.DataFrame, table: pd.DataFrame, is_file: bool
-) -> tuple[pd.DataFrame, Array, str]:
-    keys = {n: ids for n, column in table.items() if (ids := _ids(column)).is_unique}
-    words = {n: ids for n, ids in keys.items() if not _all_numbers(table[n])}
-    if table.index.dtype.kind not in "iuf" and table.index.is_unique:
-        words["the index"] = _ids(table.index)
-    design, labels = _design_columns(frame, table)
-    if key := _key_among(labels, table, frame.columns[0]):
-        how = " and ".join(map(repr, key))
-        if others := [name for name in design if name not in key]:
-            how += f", leaving out the table's own {listing(map(repr, others))}"
-        rows = _rows(_joined(table[key]), _joined(frame[key]), ", ".join(key))
-        return frame.drop(columns=design), rows, how
-    frame, labelling = frame.drop(columns=labels), frame[labels]
-    first, rest = frame.iloc[:, 0], frame.iloc[:, 1:]
-    labelled = not _all_numbers(first)
-    if frame.index.name in keys:
-        name = frame.index.name
-        return frame, _rows(keys[name], frame.index, name), repr(name)
-    for name, ids in words.items():
-        how = name if name == "the index" else repr(name)
-        if ids.isin(_ids(frame.index)).any():
-            return frame, _rows(ids, frame.index, name), how
-        if labelled and ids.isin(_ids(first)).any():
-            return rest, _rows(ids, first, name), how
-        if ids.isin(_ids(frame.columns)).any():
-            turned = (rest.set_axis(first) if labelled or first.name not in ids else frame).T
-            return turned, _rows(ids, turned.index, name), f"{how}, in the header"
-    if len(frame) != len(table):
-        turn = (
-            " Its columns do match: transpose it."
-            if len(table) in (frame.shape[1], frame.shape[1] - 1)
-            else ""
+        raise InputError(f"The table of {what} is empty.")
+    given = Given(what, 0, shared=shared, strict=True)
+    reading = _samples_in_rows(frame, table, given, known)
+    if reading is None or not reading.match.links:
+        reading = _samples_in_header(frame, table, given, known) or reading
+    if reading is None:
+        raise _no_match(frame, table, what)
+    cells, match = reading.cells, reading.match
+    if not cells.shape[1]:
+        raise InputError(f"The table of {what} has no column of numbers.")
+    notes += [*match.notes, *reading.notes, *_summaries(cells.columns, what)]
+    if isinstance(source, Path) and not match.notes:
+        notes.append(
+            Note(f"The {what} were matched to rows by their order, for want of an ID.", False)
         )
-        raise InputError(
-            f"The responses have {counted(len(frame), 'row')}, but the table has {len(table)}, "
-            f"and they share no column of IDs.{turn}"
+    values, coded = numbers_in(cells, mark, what, history_of(table).missing)
+    return Wide(values, list(cells.columns), [*notes, *coded], match)
+
+
+def _open(source: object) -> tuple[pd.DataFrame, str, list[Note]]:
+    if not isinstance(source, Path):
+        return to_frame(source), "?", []
+    if (frame := read_typed_file(source)) is not None:
+        for name, codes in history_of(frame).codes.items():
+            if not is_id_name(name):
+                frame[name] = frame[name].astype(object).map(codes).astype(float)
+        return frame, "?", []
+    grid = read_grid(source)
+    cells = np.array(grid.rows, object)
+    named = [bool(name) or (i == 0 and cells[:, 0].any()) for i, name in enumerate(grid.header)]
+    frame = pd.DataFrame(cells, grid.numbers, pd.Index(grid.header, object), dtype=object)
+    frame = frame.loc[:, named].rename_axis(_LINE)
+    return frame, decimal_mark(grid.rows, grid.delimiter), list(grid.notes)
+
+
+def _index_labels(frame: pd.DataFrame) -> tuple[list[Labels], Array | None]:
+    return ([], None) if frame.index.name == _LINE else index_labels(frame.index)
+
+
+def _samples_in_rows(
+    frame: pd.DataFrame, table: pd.DataFrame, given: Given, known: Collection[object]
+) -> _Reading | None:
+    labels, row_numbers = _index_labels(frame)
+    leading = _leading_labels(frame, table, known)
+    describing = sorted({*leading, *_copies_of_the_table(frame, table, leading, known)})
+    for count, position in enumerate(describing):
+        name, values = str(frame.columns[position]), spell(frame.iloc[:, position])
+        # Whole numbers label rows if they stand at the left, as subject and visit do.
+        at_the_left = count == position and are_numerals(values)
+        if position in leading or at_the_left or holds_words(values) or is_id_name(name):
+            name = _SUBJECTS if _FREESURFER_IDS.fullmatch(name) else name
+            labels.append(Labels(name, values, "a column"))
+    given = given._replace(size=len(frame), labels=labels, row_numbers=row_numbers)
+    match = match_rows(table, given)
+    if match is None:
+        return None
+    cells = frame.iloc[match.rows, np.delete(np.arange(frame.shape[1]), describing)]
+    notes = _left_out(frame.iloc[:, describing], table, match, given.what)
+    return _Reading(cells, match, notes if labels else _rising_ids(cells, given.what) + notes)
+
+
+def _left_out(columns: pd.DataFrame, table: pd.DataFrame, match: Match, what: str) -> list[Note]:
+    """Name the columns that are neither responses nor IDs. Warn if they hold some numbers."""
+    used = {link.labels.name for link in match.links}
+    names, doubtful = [], False
+    for name, column in columns.items():
+        if name not in used and not _called_ids(str(name)):
+            names.append(name)
+            numbers = any(number_in(cell) is not None for cell in spell(column))
+            doubtful |= numbers and name not in table
+    text = f"Left out {listing(map(repr, names))} of the {what}, as describing the rows."
+    return [Note(text, advice=doubtful)] if names else []
+
+
+def _called_ids(name: str) -> bool:
+    unnamed = name == "" or name.startswith("Unnamed: ")
+    return unnamed or is_id_name(name) or bool(_FREESURFER_IDS.fullmatch(name))
+
+
+def _leading_labels(
+    frame: pd.DataFrame, table: pd.DataFrame, known: Collection[object]
+) -> list[int]:
+    """Find the columns at the left that hold words or IDs, and so are not responses."""
+    positions: list[int] = []
+    for position, name in enumerate(frame.columns):
+        column = frame.iloc[:, position]
+        values = spell(column)
+        if name in known or not any(values):
+            break
+        whole = are_numerals(values)
+        first_of_several = position == 0 and frame.shape[1] > 1
+        ids = _called_ids(str(name)) or (
+            whole and first_of_several and _are_the_ids(name, values, table)
         )
-    if labels:
-        names = listing(map(repr, labels))
-        if (differ := _joined(table[labels]) != _joined(labelling)).any():
-            raise InputError(
-                f"The responses and the table disagree on {names} in row "
-                f"{table.index[differ.argmax()]}. Put them in one order, or give both a column "
-                "that identifies each row."
-            )
-        return frame, np.arange(len(frame)), f"their order, checked by {names}"
-    if is_file:
-        return (
-            rest if first.name == "" else frame,
-            np.arange(len(frame)),
-            "their order, for want of an ID",
-        )
-    check_order(frame, table, "responses")
-    return frame, np.arange(len(frame)), ""
+        if (ids and whole) or name == "" or _only_words(column, values):
+            positions.append(position)
+        elif name not in table:
+            break
+    return positions
 
 
-def _all_numbers(column: pd.Series) -> bool:
-    text = column.dropna().astype(str)
-    numeral = text.str.fullmatch(r"(?i)[-+]?[\d.,]+(e[-+]?\d+)?|-?inf|na|nan|n/a|true|false|")
-    return bool(numeral.mean() > 0.5 and not text.str.fullmatch(r"0\d+").any())
+def _only_words(column: pd.Series, values: list[str]) -> bool:
+    return column.dtype.kind in "OM" and holds_words(values)
 
 
-def _rows(wanted: pd.Index, given: Any, name: str) -> Array:
-    known = _ids(given)
-    if known.has_duplicates:
-        raise InputError(f"The responses list {name} {known[known.duplicated()][0]!r} twice.")
-    rows: Array = known.get_indexer(wanted)
-    if (rows < 0).any():
-        raise InputError(
-            f"The responses lack {name} {listing(map(repr, wanted[rows < 0]))}. Correct the IDs, "
-            "or remove those rows from the table."
-        )
-    return rows
-
-
-def _numbers(frame: pd.DataFrame, mark: str) -> Array:
-    kinds = {dtype.kind for dtype in set(frame.dtypes)}
-    if kinds <= set("biuf"):
-        narrow = set(frame.dtypes) == {np.dtype("float32")}
-        return np.asarray(frame.to_numpy(np.float32 if narrow else float, na_value=np.nan))
-    if mark in (".", "?") and kinds <= set("biufO"):
-        try:
-            return np.asarray(frame.to_numpy(object).astype(float))
-        except (TypeError, ValueError):
-            pass
-    text = frame.astype(object).where(frame.notna(), "").to_numpy().astype(str).astype(object)
-    cells = pd.Series(
-        text.ravel(),
-        np.repeat(frame.index.to_numpy(), frame.shape[1]),
-        name="responses",
-        dtype=object,
-    )
-    values = typed(cells, mark, is_label=False)
-    if values.dtype == object:
-        where = next((i for i, word in enumerate(cells) if _is_word(word, mark)), 0)
-        row, column = divmod(where, frame.shape[1])
-        raise InputError(
-            f"Response {str(frame.columns[column])!r} has {text[row, column]!r} in row "
-            f"{frame.index[row]}. Responses must be numbers; a column of IDs must match one in "
-            "the table."
-        )
-    return np.asarray(values.to_numpy(float).reshape(frame.shape))
-
-
-def _is_word(text: str, mark: str) -> bool:
-    if text.replace(".", "", 1).replace(",", "", 1).lstrip("-").isdigit():
+def _are_the_ids(name: str, values: list[str], table: pd.DataFrame) -> bool:
+    """Tell whether whole numbers under some other header are the table's IDs."""
+    if name in table or len(set(values)) < len(values):
         return False
-    return bool(typed(pd.Series([text], dtype=object), mark, False).dtype == object)
+    keys = keys_of(table)
+    if find_links(keys, [Labels("", values, "a column")]):
+        return True
+    same = [key for key in keys if key.is_id and set(map(fold, key.values)) == set(values)]
+    return bool(same) and count_upwards(values)
+
+
+def _copies_of_the_table(
+    frame: pd.DataFrame, table: pd.DataFrame, leading: list[int], known: Collection[object]
+) -> list[int]:
+    """Find the columns that repeat the table's own."""
+    shared = [i for i, name in enumerate(frame.columns) if name in table and name not in known]
+    if frame.columns[shared].has_duplicates or table.columns.has_duplicates:
+        return []
+    if len({*shared, *leading}) < frame.shape[1]:
+        return shared
+    # With no column of its own, the frame was cut from the table and its numbers are responses.
+    names = {position: frame.columns[position] for position in shared}
+    return [
+        position
+        for position, name in names.items()
+        if _only_words(table[name], spell(table[name]))
+        or (is_id_name(name) and are_numerals(spell(table[name])) and len(names) > 1)
+    ]
+
+
+def _rising_ids(cells: pd.DataFrame, what: str) -> list[Note]:
+    values = spell(cells.iloc[:, 0]) if cells.shape[1] > 1 else []
+    if len(values) < _FEWEST_RISING_IDS or not all(map(str.isdecimal, values)):
+        return []
+    if (np.diff(np.array(values, float)) <= 0).any() or isinstance(cells.columns, pd.RangeIndex):
+        return []
+    text = (
+        f"The first column of the {what}, {str(cells.columns[0])!r}, rises as IDs do "
+        f"({listing(values, 3)}), but matches none in the table, and was taken for values. If it "
+        "holds IDs, call it 'id'."
+    )
+    return [Note(text)]
+
+
+def _samples_in_header(
+    frame: pd.DataFrame, table: pd.DataFrame, given: Given, known: Collection[object]
+) -> _Reading | None:
+    """Read the frame as gene matrices are written: a row for each response."""
+    labels = [] if isinstance(frame.columns, pd.RangeIndex) else _header_labels(frame, table)
+    names = _index_labels(frame)[0]
+    if rows_in_order(table, len(frame)) is not None and frame.shape[1] > 4 * len(table):
+        # These are hardly samples, so spare the search within each of their names.
+        labels = [own for own in labels if find_links(keys_of(table), [own])]
+    match = (
+        match_rows(table, given._replace(size=frame.shape[1], labels=labels)) if labels else None
+    )
+    if match is None or not any(link.key.is_id or len(match.links) > 1 for link in match.links):
+        # Without the samples' names, those of the responses may still tell the way round.
+        if not names or not known or set(names[0].values) != set(spell(known)):
+            return None
+        match = match or match_rows(table, given._replace(size=frame.shape[1]))
+        if match is None:
+            return None
+    cells = frame
+    if not names and 0 not in match.rows and _names_rows(spell(frame.iloc[:, 0])):
+        cells = frame.set_axis(pd.Index(frame.iloc[:, 0].to_numpy(object), object))
+    elif frame.index.name == _LINE:
+        cells = frame.reset_index(drop=True)
+    return _Reading(cells.iloc[:, match.rows].T, match, [])
+
+
+def _header_labels(frame: pd.DataFrame, table: pd.DataFrame) -> list[Labels]:
+    levels = [frame.columns.get_level_values(level) for level in range(frame.columns.nlevels)]
+    labels = [Labels(str(level.name or ""), spell(level), "the header") for level in levels]
+    numbered = [label for label in map(fold, labels[0].values) if label.isdecimal()]
+    if len(labels) > 1 or labels[0].name or not numbered:
+        return labels
+    # Numbers in a header are often times. They count as IDs where they are as many as the samples,
+    # or where the rows cannot be the samples and the numbers are not just a longer count.
+    rows_fit = rows_in_order(table, len(frame)) is not None
+    if rows_in_order(table, len(numbered)) is not None:
+        return labels if rows_fit else [labels[0]._replace(name=_SUBJECTS)]
+    if not any(value.isdecimal() for value in labels[0].values):
+        return labels
+    mere_count = max(map(int, numbered)) <= 2 * len(numbered)
+    if rows_fit or (mere_count and len(numbered) > _MOST_SPARE_SAMPLES * len(table)):
+        return []
+    return labels
+
+
+def _names_rows(values: list[str]) -> bool:
+    return holds_words(values) or (are_numerals(values) and len(set(values)) == len(values))
+
+
+def _no_match(frame: pd.DataFrame, table: pd.DataFrame, what: str) -> InputError:
+    text = (
+        f"The {what} have {counted(len(frame), 'row')}, but the table has {len(table)}, and they "
+        "share no column of IDs."
+    )
+    if (name := id_column(table)) is not None:
+        text += (
+            f" The table's {name!r} has {listing(map(repr, spell(table[name])), 2)}; their header "
+            f"has {listing(map(repr, spell(frame.columns)), 3)}."
+        )
+    if len(table) in (frame.shape[1], frame.shape[1] - 1):
+        text += " If each column is an observation, name it by its ID, or transpose them."
+    return InputError(text)
+
+
+def _summaries(names: pd.Index, what: str) -> list[Note]:
+    """Warn of a Total among the responses, or of a program's counts of what it left over."""
+    texts = [name for name in names if isinstance(name, str)]
+    found = [name for name in texts[-3:] if SUMMARY.fullmatch(name) and len(names) > 3]
+    found += [name for name in (*texts[:4], *texts[4:][-6:]) if _NOT_A_GENE.fullmatch(name)]
+    text = (
+        f"Among the {what}, {listing(map(repr, found))} looks like a summary, but is analysed like "
+        "the others. Remove it if it is one."
+    )
+    return [Note(text)] if found else []
