@@ -1,0 +1,232 @@
+"""A variance for each group of independent observations.
+
+The variances are estimated by REML, and the coefficients by generalised least squares, as by
+nlme's `gls` with `varIdent`. With B_g a group's information and C = (sum B_g / sigma_g^2)^-1, the
+covariance of Lb is the sum over groups of V_g = L C B_g C L' / sigma_g^2. Each V_g is also its
+derivative in log sigma_g^2, from which Welch's and Satterthwaite's df follow.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jaxanova._design.plan import Plan
+from jaxanova._engine.machine import Machine
+from jaxanova._engine.tiles import map_responses
+from jaxanova._kernels import variance_groups as kernels
+from jaxanova._models.answers import Exchangeable, Resampling, Variances
+from jaxanova._models.cohorts import Part
+from jaxanova._models.generalised import Generalised, Wald
+from jaxanova._models.observations import Observations
+from jaxanova._models.records import Record, contract
+from jaxanova._models.small_matrices import invert, quadratic, sandwich, sandwich_diagonal
+from jaxanova._models.status import Status
+from jaxanova._models.variance_groups_design import (
+    Groups,
+    Split,
+    check_groups,
+    groups_of,
+    split_parameters,
+)
+from jaxanova._models.welch import welch_f
+from jaxanova._typing import Array
+
+
+class ByGroup(Generalised[Record]):
+    """What variance groups have in common with and without `subject=`."""
+
+    name = "variance groups"
+    weighted_hypotheses = True
+
+    @classmethod
+    def fit(cls, observations: Observations) -> Self:
+        check_groups(observations.task.plan)
+        return super().fit(observations)
+
+    @functools.cached_property
+    def groups(self) -> Groups:
+        return groups_of(self.plan, self.plan.options.variance_groups)
+
+    def groups_in(self, units: Array) -> Groups:
+        """Give the groups as a cohort has them, which may have lost some."""
+        kept, codes = np.unique(self.groups.codes[units], return_inverse=True)
+        return Groups([self.groups.names[code] for code in kept], codes)
+
+    def by_group(self, get: Callable[[Record], Array]) -> Array:
+        """Lay out values of the cohorts' own groups as (groups, responses); NaN if one is lost."""
+        values = np.full((len(self.groups.names), self.size), np.nan)
+        for cohort, record in zip(self.cohorts.groups, self.solutions, strict=True):
+            kept = np.unique(self.groups.codes[cohort.units])
+            values[np.ix_(kept, cohort.members.columns)] = get(record)
+        return values
+
+    @property
+    def grouping(self) -> str:
+        return ":".join(self.plan.options.variance_groups)
+
+    def components(self, variances: Array) -> dict[str, Array]:
+        names = [f"Residual[{name}]" for name in self.groups.names]
+        return dict(zip(names, variances, strict=True))
+
+    def standard_deviation(self) -> Array:
+        """Give the root of the groups' mean variance, whatever their sizes."""
+        variances = np.array(list(self.variance_components().values()))
+        count = np.count_nonzero(~np.isnan(variances), axis=0)
+        return np.asarray(np.sqrt(np.nansum(variances, axis=0) / np.where(count, count, np.nan)))
+
+    def resampling(self) -> Resampling:
+        return Exchangeable(groups=self.groups.codes)
+
+
+class VarianceGroupsFit(NamedTuple):
+    """Responses with gaps or weights keep their `information`, or their `weights` if smaller."""
+
+    coefficients: Array  # (rank, k)
+    status: Array
+    variances: Array  # (groups, k); NaN for a group that the response lacks
+    log_covariance: Array  # (groups, groups, k), of the log variances
+    information: Array | None  # (rank, rank, groups, k)
+    weights: Array | None  # (units, k)
+
+
+class VarianceGroups(ByGroup[VarianceGroupsFit]):
+    error_name = "Welch"
+    record_type = VarianceGroupsFit
+
+    @classmethod
+    def solve(
+        cls, machine: Machine, plan: Plan, y: Array, weights: Array | None
+    ) -> VarianceGroupsFit:
+        groups, stratum = groups_of(plan, plan.options.variance_groups), plan.strata[0]
+        count, information = len(groups.names), None
+        found: kernels.Solution[Array]
+        if weights is None:
+            design = _split_design(plan, groups)
+            work = (count * len(design.shared)) ** 2
+            found = map_responses(machine, kernels.fit_complete, design, y, work=work)
+        else:
+            whole = kernels.WholeDesign(_columns(plan), _shifts(plan), groups.members)
+            work = (count * stratum.rank) ** 2
+            found = map_responses(machine, kernels.fit_weighted, whole, y, weights, work=work)
+            if count * stratum.rank**2 < len(weights):
+                information, weights = _information(plan, groups, weights), None
+        causes = {
+            Status.TOO_FEW: found.too_few,
+            Status.EXACT: found.exact,
+            Status.NOT_CONVERGED: ~found.converged,
+        }
+        return VarianceGroupsFit(
+            found.coefficients + np.outer(plan.constant, found.shift),
+            np.select(list(causes.values()), list(map(int, causes)), 0).astype(np.int8),
+            found.variances,
+            found.log_covariance,
+            information,
+            weights,
+        )
+
+    def _shares(
+        self,
+        part: Part,
+        record: VarianceGroupsFit,
+        rows: Array,
+        product: Callable[[Array, Array], Array],
+    ) -> Array:
+        """Give V_g for each group, along a first axis: whole or its diagonal, by `product`."""
+        plan, groups = part.sample.plan, self.groups_in(part.units)
+        variances = np.nan_to_num(record.variances, nan=1.0)
+        if record.information is None and record.weights is None:
+            split = self._complete_split
+            own, information = split.own, split.information[..., None]
+            shared_rows = np.einsum("sp,qpk->qsk", split.shared, rows)
+        else:
+            own, shared_rows = [], rows
+            if record.weights is None:
+                assert record.information is not None
+                information = record.information
+            else:
+                information = _information(plan, groups, record.weights)
+        shares = np.zeros(())
+        if len(information):
+            information = information / variances
+            solved = np.einsum("qak,abk->qbk", shared_rows, invert(information.sum(axis=2)))
+            shares = np.array([product(solved, block) for block in np.moveaxis(information, 2, 0)])
+        if own:
+            unit_shares = np.array([product(rows, (basis.T @ basis)[..., None]) for basis in own])
+            shares = shares + np.einsum("g...k,gk->g...k", unit_shares, variances)
+        return shares
+
+    @functools.cached_property
+    def _complete_split(self) -> Split:
+        return split_parameters(self.plan.strata[0], self.groups)
+
+    def row_variances(self, part: Part, record: VarianceGroupsFit, rows: Array) -> Variances:
+        """Satterthwaite's df are 2 / var(log V), by the delta method."""
+        shares = self._shares(part, record, rows, sandwich_diagonal)
+        variance = shares.sum(axis=0)
+        with np.errstate(all="ignore"):
+            shares /= variance
+            turned = np.einsum("ghk,hqk->gqk", record.log_covariance, shares)
+            return Variances(variance, 2 / np.einsum("gqk,gqk->qk", turned, shares))
+
+    def wald(self, part: Part, record: VarianceGroupsFit, rows: Array) -> Wald:
+        """The relative error of V is the sum of V^-1 V_g times the error of log sigma_g^2."""
+        shares = self._shares(part, record, rows, sandwich)
+        precision = invert(shares.sum(axis=0))
+        relative = np.einsum("ijk,gjlk->gilk", precision, shares)
+        a = np.einsum(
+            "ghk,ghk->k", np.einsum("gijk,hjik->ghk", relative, relative), record.log_covariance
+        )
+        b = quadratic(record.log_covariance, np.einsum("giik->gk", relative))
+        statistic = quadratic(precision, contract(rows, record.coefficients))
+        return welch_f(statistic, len(rows), a, b)
+
+    def variance_components(self) -> dict[str, Array]:
+        return self.components(self.by_group(lambda record: record.variances))
+
+    def heading(self) -> Iterator[str]:
+        yield f"A variance for each level of {self.grouping}; Welch's F and Satterthwaite's df"
+
+    def methods(self) -> Iterator[str]:
+        yield (
+            f"Each level of {self.grouping} had its own residual variance, estimated for each "
+            "response by restricted maximum likelihood. Terms were tested by Welch's (1951) F, "
+            "generalised to the linear model, and contrasts with Satterthwaite's degrees of "
+            "freedom."
+        )
+
+
+def _columns(plan: Plan) -> Array:
+    """Give the plan's basis, (rank, units), without the table's weights."""
+    return np.asarray(plan.strata[0].basis.T / plan.root_weights)
+
+
+def _shifts(plan: Plan) -> Array:
+    return np.array(float(plan.absorbs_shift))
+
+
+def _information(plan: Plan, groups: Groups, weights: Array) -> Array:
+    """Give each group's X'WX, (rank, rank, groups, k)."""
+    columns, blocks = _columns(plan), []
+    for inside in groups.members > 0:
+        own = columns[:, inside]
+        blocks.append(np.tensordot(own[:, None] * own, weights[inside], 1))
+    return np.stack(blocks, axis=2)
+
+
+def _split_design(plan: Plan, groups: Groups) -> kernels.SplitDesign:
+    stratum, members = plan.strata[0], groups.members
+    split = split_parameters(stratum, groups)
+    return kernels.SplitDesign(
+        columns=stratum.basis.T,
+        root_weights=plan.root_weights,
+        shifts=_shifts(plan),
+        members=members,
+        shared=split.shared,
+        pieces=(split.shared @ stratum.basis.T)[:, None] * members,
+        information=split.information,
+        sizes=members.sum(axis=1) - [len(basis) for basis in split.own],
+    )
