@@ -11,8 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxanova._analysis.fit import Fit, results_of
+from jaxanova._design.options import names_of
+from jaxanova._findings.anatomy import read_anatomy
+from jaxanova._findings.collect import with_mesh
 from jaxanova._messages import InputError, require
-from jaxanova._report.pictures import draw_map, draw_means, draw_outliers
+from jaxanova._report import charts, surfaces, volumes
+from jaxanova._report.colours import Scale, draw_key
+from jaxanova._report.lettering import literal
+from jaxanova._report.study import Study, intervals_of
+from jaxanova._results.extents import is_volume
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,15 +31,37 @@ def _axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return ax or require("matplotlib.pyplot", "plot", "Plotting").subplots(figsize=size)[1]
 
 
-def statistic_map(fit: Fit, values: Any, *, label: str = "z", ax: Axes | None = None) -> Axes:
+def statistic_map(
+    fit: Fit,
+    values: Any,
+    *,
+    label: str = "z",
+    ax: Axes | None = None,
+    background: object = None,
+) -> Axes:
     """Draw a map of the responses' shape. NaN is left blank, so threshold with ``np.where``.
 
-    Volumes are cut through the peak. Other responses are drawn against their axes.
+    Volumes get a glass brain and slices, one through the peak, and surfaces their mesh;
+    `background` is as in `Fit.report`. Other responses are drawn against their axes.
     """
-    layout = results_of(fit).layout
+    results = results_of(fit)
+    layout = results.layout
     if np.shape(values) != layout.shape or not layout.shape:
         raise InputError(f"A map needs many responses, and values of their shape, {layout.shape}.")
-    return draw_map(layout, layout.flatten(values).astype(float), label, _axes(ax, (8, 3)))
+    study = Study(results, with_mesh(results, read_anatomy(layout, background)))
+    flat = layout.flatten(values).astype(float)
+    flat[np.isinf(flat) | ((flat == 0) & is_volume(layout))] = np.nan
+    ax, scale = _axes(ax, (9, 4.5)), Scale.of(flat, label, ("", ""))
+    if is_volume(layout):
+        volumes.draw_volume(ax, study.brain, flat, scale)
+    elif study.views:
+        surfaces.draw_surface(ax, layout, study.views, flat, scale, results.model.fitted)
+    elif len(layout.shape) == 1 or layout.space:
+        charts.draw_points(ax, layout, flat, scale, literal)
+    else:
+        charts.draw_grid(ax, layout, flat, scale, literal)
+    draw_key(ax, scale, literal)
+    return ax
 
 
 def interaction(
@@ -42,9 +71,18 @@ def interaction(
 
     The first factor runs along the x axis, and the others get a line for each combination.
     """
-    return draw_means(results_of(fit), factors, index, _axes(ax, (5, 3.2)))
+    results, names = results_of(fit), names_of(factors)
+    if not names:
+        raise InputError("Name the factors whose means are to be drawn.")
+    column = np.array([results.layout.column(index)])
+    means = intervals_of(results.means(names[0], names[1:]), column)
+    ax = _axes(ax, (5, 3.2))
+    charts.draw_means(ax, means, literal)
+    return ax
 
 
 def outliers(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Draw each observation's distance from the others, and name the outliers of `Fit.outliers`."""
-    return draw_outliers(fit.outliers(), _axes(ax, (8, 2.6)))
+    table, ax = fit.outliers(), _axes(ax, (8, 2.6))
+    charts.draw_outliers(ax, table, literal)
+    return ax

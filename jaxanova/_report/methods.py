@@ -2,78 +2,94 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from jaxanova._design.options import ROMAN
+from jaxanova._findings.collect import describe_rows
+from jaxanova._findings.outcome import Outcome
 from jaxanova._messages import counted, listing
+from jaxanova._report.study import Study
 from jaxanova._results.estimates import rows_of
+from jaxanova._results.extents import is_volume
 from jaxanova._results.permutations import Permutations
 from jaxanova._results.results import Results
 from jaxanova._version import __version__
 
+_ALL = 99  # Lists of names are not cut short, within reason.
 
-def methods(results: Results, by_fdr: list[str]) -> str:
-    """`by_fdr` names the maps that the report thresholds by false discovery rate."""
-    sentences = list(_model(results))
-    for name, item in results.included.items():
-        if not isinstance(item, Permutations):
+
+def methods(study: Study, outcomes: Sequence[Outcome]) -> str:
+    sentences = [*_model(study.results), *_directions(study.results)]
+    for name, item in study.results.included.items():
+        if isinstance(item, Permutations):
+            sentences += _permutations(item)
+        else:
             rows = rows_of(item)
-            adjusted = (
-                "unadjusted"
-                if rows.adjust == "none"
-                else f"adjusted by {rows.adjust.title()}'s method"
-            )
-            tail = (
-                rows.alternative
-                if rows.alternative == "two-sided"
-                else f"one-sided ({rows.alternative})"
-            )
-            sentences.append(
-                f"{name}: {rows.description} Its t tests are {tail} and {adjusted} over rows."
-            )
-            continue
-        schemes: dict[str, list[str]] = {}
-        for label, test in item.items():
-            count = (
-                f"all {test.n_permutations:,} distinct arrangements"
-                if test.exhaustive
-                else f"{test.n_permutations:,} arrangements, the observed one included, with "
-                f"seed {test.seed}"
-            )
-            schemes.setdefault(f"{test.scheme}; {count}", []).append(label)
-        sentences += [
-            f"Permutation tests of {listing(labels, 99)} used {how}."
-            for how, labels in schemes.items()
-        ]
-        sentences.append(next(iter(item.values()))._record["settings"])
-    if by_fdr:
-        sentences.append(
-            f"The maps of {listing(by_fdr, 99)} are thresholded at a false discovery rate of 0.05 "
-            "(Benjamini-Hochberg), each apart, from parametric p."
-        )
-    return " ".join(sentences)
+            sentences.append(f"'{name}' estimated {'; '.join(rows.names[:8])}{_more(len(rows))}.")
+            sentences.append(describe_rows(rows))
+    return " ".join([*sentences, *_thresholds(study, outcomes)])
+
+
+def _more(count: int) -> str:
+    return f" and {count - 8:,} more" if count > 8 else ""
 
 
 def _model(results: Results) -> Iterator[str]:
     plan, layout, options = results.plan, results.layout, results.plan.options
+    responses = counted(int(results.model.fitted.sum()), layout.noun)
+    if layout.space and is_volume(layout):
+        responses += f" of {' x '.join(f'{side:.4g}' for side in layout.space.voxel_mm)} mm"
     size = counted(plan.rows.size, "observation")
-    size += f" of {counted(len(plan.rows), 'subject')}" * bool(options.subject)
+    if options.subject:
+        size += f" of {counted(len(plan.rows), 'subject')}"
     yield (
-        f"The model {plan.formula.text.strip()} was fitted to "
-        f"{counted(int(results.model.fitted.sum()), layout.noun)} "
-        f"({size}) with jaxanova {__version__}, using Type {ROMAN[options.ss_type - 1]} sums of "
-        "squares."
+        f"The model {plan.formula.text.strip()} was fitted to {responses} ({size}) with jaxanova "
+        f"{__version__}, using Type {ROMAN[options.ss_type - 1]} tests."
     )
     if plan.is_weighted:
         yield "Observations were weighted."
     for name, covariate in plan.model.covariates.items():
         if name in options.varying:
             yield f"The covariate {name} differed by {layout.noun}."
-        elif covariate.on_mean or covariate.center is not None:
-            yield (
-                f"{name} was centred "
-                f"{'on its mean' if covariate.on_mean else f'at {covariate.center:g}'}."
-            )
+        elif covariate.on_mean:
+            yield f"{name} was centred on its mean."
+        elif covariate.center is not None:
+            yield f"{name} was centred at {covariate.center:g}."
     yield from results.model.methods()
     if results.model.has_gaps:
         yield f"A {layout.noun} with missing values was fitted on its remaining observations."
+
+
+def _directions(results: Results) -> Iterator[str]:
+    signed = [n for n in map(results.numbers, results.plan.terms) if n.has_sign]
+    if signed:
+        parts = "; ".join(f"{n.ratio.label}, {n.signed.direction.estimate}" for n in signed)
+        yield f"Terms with one df are given as estimates with two-sided tests: {parts}."
+
+
+def _permutations(tests: Permutations) -> Iterator[str]:
+    schemes: dict[str, list[str]] = {}
+    for label, test in tests.items():
+        count = f"all {test.n_permutations:,} distinct arrangements"
+        if not test.exhaustive:
+            count = (
+                f"{test.n_permutations:,} arrangements, the observed one included, with "
+                f"seed {test.seed}"
+            )
+        schemes.setdefault(f"{test.scheme}; {count}", []).append(label)
+    for how, labels in schemes.items():
+        yield f"Permutation tests of {listing(labels, _ALL)} used {how}."
+    yield str(next(iter(tests.values()))._record["settings"])
+
+
+def _thresholds(study: Study, outcomes: Sequence[Outcome]) -> Iterator[str]:
+    by_rule: dict[str, list[str]] = {}
+    for finding in (outcome.finding for outcome in outcomes):
+        rule = finding.rule
+        if finding.test is None:
+            rule += " (Benjamini-Hochberg), each apart, from parametric p"
+        by_rule.setdefault(rule, []).append(finding.name)
+    for rule, names in by_rule.items():
+        yield f"The maps of {listing(names, _ALL)} were thresholded at {rule}."
+    if regions := study.anatomy.regions:
+        yield f"Peaks were labelled by the atlas {regions.atlas}."

@@ -11,7 +11,7 @@ from jaxanova._typing import Array
 
 _TIME = re.compile(r"(times?|latency|latencies)([_ ]\W?m?s\W?)?|timepoints?|m?s|seconds", re.I)
 _CHANNEL = re.compile(r"(ch|chan|channel|sensor|electrode)s?([_ ]?names?)?", re.I)
-_MM_BY_NIFTI_UNIT = {1: 1000.0, 3: 0.001}  # Metres and microns.
+_DIGITS = 12  # A determinant gives 7.999999999999998 for a voxel of 2 mm.
 
 
 def time_axis(layout: Layout) -> int | None:
@@ -42,21 +42,13 @@ def is_volume(layout: Layout) -> bool:
     return layout.space is not None and layout.space.kind == "volume"
 
 
-def voxels_to_mm(layout: Layout) -> Array:
-    """Give a volume's affine in millimetres, whatever unit its header has."""
-    assert layout.space
-    scale = _MM_BY_NIFTI_UNIT.get(layout.space.details["unit"], 1.0)
-    return np.asarray(np.diag([scale, scale, scale, 1.0]) @ layout.space.affine)
-
-
 def extents(layout: Layout, numbers: Array) -> dict[str, Array]:
     """Measure the clusters, which `numbers` numbers from 1. Each array has an entry a cluster."""
     members = np.flatnonzero(numbers > 0)
     members = members[np.argsort(numbers[members], kind="stable")]
     _, starts, sizes = np.unique(numbers[members], return_index=True, return_counts=True)
-    if is_volume(layout):
-        i, j, k = voxels_to_mm(layout)[:3, :3].T
-        return {"volume_mm3": sizes * abs(np.cross(i, j) @ k)}
+    if layout.space and is_volume(layout):
+        return {"volume_mm3": sizes * float(f"{layout.space.voxel_mm3:.{_DIGITS}g}")}
     time, channel = time_axis(layout), channel_axis(layout)
     if time is None:
         return {}
