@@ -113,6 +113,23 @@ def all_maps(value: object, folder: Path, where: str) -> list[Reference]:
     return [whole._replace(selector=str(index)) for index in range(count)]
 
 
+def map_labels(entries: Sequence[object]) -> list[str]:
+    """Give the labels of entries that come from `all_maps` of one image, prepared or not.
+
+    The list is empty if they are other entries, or if the labels do not tell the maps apart.
+    """
+    maps = [e.images[0] if isinstance(e, Prepared) and len(e.images) == 1 else e for e in entries]
+    known = [one for one in maps if isinstance(one, Reference)]
+    if not known or len(known) < len(maps) or any(m.source is not known[0].source for m in known):
+        return []
+    if isinstance(known[0].source, Average):
+        return []
+    opened = open_image(known[0].source, known[0].name)
+    if len(opened.labels) != opened.maps or len(set(opened.labels)) < 2:
+        return []
+    return [opened.labels[select(opened, one)] for one in known]
+
+
 def single_maps(reference: Reference) -> list[Reference]:
     """List the maps of files or images that a reference is made from."""
     if isinstance(reference.source, Average):
