@@ -47,6 +47,19 @@ def two_way(seed=0, n=40, responses=6):
     return table, rng.normal(size=(n, responses)) + (table["a"] == "x").to_numpy()[:, None]
 
 
+def with_gaps(seed=0):
+    """Responses that are complete, have scattered gaps, lose a cell, or lose a level."""
+    table, y = two_way(seed, responses=9)
+    rng, (a, b) = np.random.default_rng(seed), (table["a"], table["b"])
+    y[:, 1:4][rng.random((40, 3)) < 0.15] = np.nan
+    y[(a == "x") & (b == "v"), 4:6] = np.nan
+    y[[0, 1], 5] = np.nan
+    y[a == "y", 6] = np.nan
+    y[np.flatnonzero(a == "z")[1:], 7] = np.nan
+    y[6:, 8] = np.nan
+    return table, y
+
+
 def repeated(seed=0, groups=(5, 8), responses=4, **within):
     """Subjects in groups, crossed with within-subject factors of the given sizes."""
     rng = np.random.default_rng(seed)

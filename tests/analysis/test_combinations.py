@@ -53,23 +53,13 @@ FOLLOW_UPS = {
     "outliers": lambda f: f.outliers()["distance"],
     "permute": lambda f: f.permute("group", n_permutations=30)["group"].p_fwe,
 }
-SHARED_DESIGN = (
-    "hypothesis",
-    "tukey",
-    "interval",
-    "coefficients",
-    "compare",
-    "fitted",
-    "residuals",
-    "permute",
-)
 REFUSED = {
     "fixed": {"multivariate": "subject=", "components": "random="},
     "weighted": {"multivariate": "subject=", "components": "random="},
     "subject": {"components": "random="},
     "random": {"multivariate": "subject="}
     | dict.fromkeys(("effect size", "compare", "permute"), "random="),
-    "gaps": {"components": "random="} | dict.fromkeys(SHARED_DESIGN, "missing values"),
+    "gaps": {"components": "random="},
 }
 
 

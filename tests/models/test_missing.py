@@ -2,21 +2,9 @@
 
 import numpy as np
 import pytest
-from support import close, repeated, same_tables, two_way
+from support import close, repeated, same_tables, with_gaps
 
 import jaxanova as ja
-
-
-def with_gaps(seed=0):
-    table, y = two_way(seed, responses=9)
-    rng, (a, b) = np.random.default_rng(seed), (table["a"], table["b"])
-    y[:, 1:4][rng.random((40, 3)) < 0.15] = np.nan
-    y[(a == "x") & (b == "v"), 4:6] = np.nan
-    y[[0, 1], 5] = np.nan
-    y[a == "y", 6] = np.nan
-    y[np.flatnonzero(a == "z")[1:], 7] = np.nan
-    y[6:, 8] = np.nan
-    return table, y
 
 
 @pytest.mark.parametrize("ss_type", [1, 2, 3, 4])
@@ -153,20 +141,3 @@ def test_zeros_coverage_and_masked_arrays():
     )
     fit = ja.anova("~ a + b", table, y, min_coverage=0.8)
     close(fit["a"].F, np.where(np.isfinite(y).sum(axis=0) >= 32, expected, np.nan))
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda f: f.means("a"),
-        lambda f: f.contrast("a[x]"),
-        lambda f: f.permute(),
-        lambda f: f.residuals(),
-        lambda f: f.compare("~ 1"),
-    ],
-)
-def test_follow_ups_refuse_by_name(call):
-    table, y = with_gaps()
-    with pytest.raises(ja.InputError, match="8 responses have missing values.*min_coverage=1"):
-        call(ja.anova("~ a", table, y))
-    assert call(ja.anova("~ a", table, y, min_coverage=1)) is not None

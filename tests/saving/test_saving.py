@@ -56,7 +56,7 @@ def test_maps_carry_their_intents_and_codes(tmp_path):
     )
     record = json.loads((tmp_path / "results.json").read_text())
     assert {*record["files"], "results.json"} == set(contents(tmp_path))
-    assert record["format_version"] == 1 and record["versions"]["numpy"] == np.__version__
+    assert record["format_version"] == 2 and record["versions"]["numpy"] == np.__version__
 
 
 def test_users_names_stay_text(tmp_path):
@@ -86,7 +86,6 @@ def test_results_open_in_another_basis(tmp_path):
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(7, 7)))[0]
     arrays["model/basis 0"] = arrays["model/basis 0"] @ turn
     arrays["fit/coordinates"] = turn.T @ arrays["fit/coordinates"]
-    arrays["included/0/functionals"][:, :7] @= turn
     np.savez(tmp_path / "fit.npz", **arrays)
     again = ja.load(tmp_path)
     close(again.included["pairs"].p, pairs.p)
