@@ -11,8 +11,10 @@ from jaxanova._version import __version__
 if _typing_module.TYPE_CHECKING:
     from jaxanova import plot
     from jaxanova._analysis.anova import anova
+    from jaxanova._analysis.averaging import average
     from jaxanova._analysis.design import Design
     from jaxanova._analysis.fit import Fit, load
+    from jaxanova._analysis.preparing import read_table
     from jaxanova._analysis.pure import sums_of_squares, yates
     from jaxanova._analysis.voom import voom
     from jaxanova._images.prepared import regions, smooth
@@ -32,8 +34,10 @@ __all__ = [
     "Test",
     "__version__",
     "anova",
+    "average",
     "load",
     "plot",
+    "read_table",
     "regions",
     "smooth",
     "sums_of_squares",
@@ -50,6 +54,8 @@ _HOMES = {
     "Permutations": "_results.permutations",
     "Test": "_results.test",
     "anova": "_analysis.anova",
+    "average": "_analysis.averaging",
+    "read_table": "_analysis.preparing",
     "load": "_analysis.fit",
     "regions": "_images.prepared",
     "smooth": "_images.prepared",

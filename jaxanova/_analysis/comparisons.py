@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxanova._design.sample import Sample
 from jaxanova._design.triangular import orthonormal_rows
 from jaxanova._engine.blocks import Blocks
 from jaxanova._images.layout import Layout
@@ -41,7 +40,7 @@ def compare(results: Results, other: Results | str) -> Numbers:
             "options. Write the smaller model with this one's random terms."
         )
     subject = beyond(large, small)
-    question = Question.of(subject, len(subject.functionals(Sample.complete(large)).rows))
+    question = Question.of(subject, subject.df(large))
     numbers = results.test(f"{large.formula.text} against {small.formula.text}", question)
     if isinstance(other, Results):
         own, theirs = results.layout.positions, other.layout.positions

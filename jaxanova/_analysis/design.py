@@ -27,6 +27,7 @@ from jaxanova._models.operands import projection
 from jaxanova._questions.terms import hypothesis_matrix
 from jaxanova._results import tables
 from jaxanova._results.display import Shown, View
+from jaxanova._tables.rows import per_row
 from jaxanova._tables.tables import Table
 from jaxanova._typing import Array
 
@@ -87,8 +88,12 @@ class Design(Shown):
         table = read_table(
             parsed, data, None, weights, options.factors, options.subject, options.random
         )
+        notes = list(table.notes)
+        if weights is not None and not isinstance(weights, str):
+            weights, matched = per_row(table.frame, weights, "weights")
+            notes += matched
         plan = build_plan(parsed, table.frame, options, weights)
-        plan = dataclasses.replace(plan, notes=(*table.notes, *plan.notes))
+        plan = dataclasses.replace(plan, notes=(*notes, *plan.notes))
         positions = tuple(map(plan.position, plan.terms))
         df = (*plan.df[list(positions)].tolist(), int(plan.df[plan.errors].sum()))
         self._static = _Static(plan.terms, df, len(plan.table), positions, tuple(plan.errors), plan)

@@ -9,6 +9,7 @@ from jaxanova._images.layout import Layout
 from jaxanova._messages import Note, issue
 from jaxanova._models.choice import error_model
 from jaxanova._models.observations import Beside, Observations, Task
+from jaxanova._models.variance_check import unequal_variance_notes
 from jaxanova._results.results import Results
 
 
@@ -24,7 +25,7 @@ def fit_joined(joined: Joined, weights_name: str = "") -> Fit:
     notes += model.notes(layout.noun)
     notes += _advice(observations, layout, weights_name)
     issue(notes)
-    return Fit(Results(model, layout, tuple(notes), observations))
+    return Fit(Results(model, layout, tuple(notes), observations, inputs=joined.files))
 
 
 def _advice(observations: Observations, layout: Layout, weights_name: str) -> list[Note]:
@@ -33,4 +34,4 @@ def _advice(observations: Observations, layout: Layout, weights_name: str) -> li
     columns = sampled_columns(observations.blocks.widths[0], plan.rows.size)
     own = None if weights is None or plan.options.known_variances else weights[:, columns]
     sample = Sample(layout, columns, observations.sample(columns), own, weights_name)
-    return advise_on_responses(plan, sample)
+    return [*advise_on_responses(plan, sample), *unequal_variance_notes(plan, sample.values, own)]

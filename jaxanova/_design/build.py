@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxanova._design.advice import advise
-from jaxanova._design.columns import check_order, column_of, row_titles
+from jaxanova._design.columns import column_of, row_titles
 from jaxanova._design.covariates import Covariate, has_lower_powers, make_covariate
 from jaxanova._design.formula import Formula, Symbol
 from jaxanova._design.mean_squares import random_terms
@@ -61,7 +61,7 @@ def build_plan(
     factors = [name for name in plain if name in declared or not is_numeric(table[name])]
     for name in factors:
         column = table[name].iloc[kept]
-        notes += _check_factor(column, name in declared, notes)
+        notes += _check_factor(column, name in declared, table, notes)
 
     rows, within = kept[:, None], tuple[str, ...]()
     if options.subject:
@@ -98,11 +98,13 @@ def _check_one_model(formula: Formula, options: Options) -> None:
         )
 
 
-def _check_factor(column: pd.Series, declared: bool, dropped: list[Note]) -> list[Note]:
+def _check_factor(
+    column: pd.Series, declared: bool, table: pd.DataFrame, dropped: list[Note]
+) -> list[Note]:
     """Check a factor on the usable rows. If it has one level left, say which rows were not."""
     factor = make_factor(column)
     try:
-        return check_factor(column, factor, declared)
+        return check_factor(column, factor, declared, table)
     except InputError as error:
         if len(factor.levels) > 1:
             raise
@@ -133,9 +135,8 @@ def _row_weights(table: pd.DataFrame, weights: Any, called: str) -> Array:
     if weights is None:
         return np.ones(len(table))
     if isinstance(weights, str):
-        values = numbers_of(column_of(table, weights), f"{called}s")
+        values = numbers_of(column_of(table, weights), f"{called}s", table)
     elif np.shape(weights) == (len(table),):
-        check_order(weights, table, "weights")
         values = numbers_of(
             pd.Series(np.asarray(weights, object), table.index, name=f"{called}s"), f"{called}s"
         )

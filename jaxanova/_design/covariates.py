@@ -144,7 +144,7 @@ def make_covariate(
 
 
 def _checked_values(symbol: Symbol, table: pd.DataFrame) -> Array:
-    x = numbers_of(table[symbol.column], f"the covariate {symbol.label}")
+    x = numbers_of(table[symbol.column], f"the covariate {symbol.label}", table)
     finite = np.isfinite(x if symbol.transform == "poly" else transform(symbol, x))
     if not finite.all():
         row = int(np.argmin(finite))

@@ -102,6 +102,13 @@ class Generalised(ErrorModel, Generic[Record]):
     def wald(self, part: Part, record: Record, rows: Array) -> Wald:
         """Test that independent functionals of `coefficients` are all zero."""
 
+    @classmethod
+    def solve_cohort(
+        cls, machine: Machine, sample: Sample, units: Array, y: Array, weights: Array
+    ) -> Record:
+        """Fit responses with gaps or weights, whose plan keeps these units of the whole one."""
+        return cls.solve(machine, sample.plan, y, weights)
+
     def term_rows(self, sample: Sample, position: int) -> Array:
         """Give the functionals that one of `plan.sources` tests."""
         return TermHypothesis(position).functionals(sample).rows
@@ -196,7 +203,7 @@ class Generalised(ErrorModel, Generic[Record]):
         if not (good := _keeps_rank(replace(sample, weights=None))).any():
             return None
         y, weights, _ = (cases if good.all() else cases.take(good)).of_units(units)
-        return good, cls.solve(machine, sample.plan, y.reshape(-1, y.shape[2]), weights)
+        return good, cls.solve_cohort(machine, sample, units, y.reshape(-1, y.shape[2]), weights)
 
     def to_arrays(self) -> dict[str, Array]:
         assert self.fingerprint

@@ -73,7 +73,8 @@ class _Parser:
             if level in self.text and self._take(rf"""\[\s*(['"]?){re.escape(level)}\1\s*\]"""):
                 return name, level
         other = self._take(r"\[([^]]*)\]")
-        return name, other[1].strip().strip("'\"") if other else None
+        # A date in a workbook may be written with the midnight that it is stored with.
+        return name, other[1].strip().strip("'\"").removesuffix(" 00:00:00") if other else None
 
 
 def _one_mean(

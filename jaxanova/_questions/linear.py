@@ -118,6 +118,9 @@ class Beyond:
 
     small: Plan
 
+    def df(self, large: Plan) -> int:
+        return len(large.constant) - len(self.small.constant)
+
     def functionals(self, sample: Sample) -> Functionals:
         large, small = sample.plan, self.small
         if large is not sample.whole:
@@ -135,7 +138,10 @@ class Beyond:
                 "The models must differ, and with subject= in one error stratum only. Drop terms "
                 "of one stratum at a time."
             )
-        return Functionals.certain(np.vstack(blocks)[:, :, None])
+        # Where gaps leave fewer df, rows of zeros make up the number.
+        rows = np.vstack(blocks)
+        spare = self.df(sample.whole) - len(rows)
+        return Functionals.certain(np.pad(rows, ((0, spare), (0, 0)))[:, :, None])
 
 
 def beyond(large: Plan, small: Plan) -> Beyond:

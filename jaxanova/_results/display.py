@@ -97,3 +97,8 @@ class Shown:
 
     def _repr_html_(self) -> str:
         return as_html(self._view())
+
+
+def view_of(shown: Shown) -> View:
+    """Give what a result prints."""
+    return shown._view()
