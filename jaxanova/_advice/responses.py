@@ -14,6 +14,7 @@ from jaxanova._design.groupings import Grouping, Variables
 from jaxanova._design.identifiers import Likeness
 from jaxanova._design.plan import Plan
 from jaxanova._design.subject_advice import ignored_subjects, remedy
+from jaxanova._design.suggestions import Units, mixed_call
 from jaxanova._messages import Note, counted, listing
 from jaxanova._typing import Array
 
@@ -38,7 +39,7 @@ def advise_on_responses(plan: Plan, sample: Sample) -> list[Note]:
     with np.errstate(all="ignore"):
         return [
             *_missing_codes(plan, sample),
-            *_raw_counts(sample),
+            *_raw_counts(plan, sample),
             *_correlated_rows(plan, sample),
             *doubtful_weights(plan, sample),
         ]
@@ -80,7 +81,7 @@ def _is_no_accident(code: float, values: Array) -> bool:
     return bool(exact > neighbours and (exact > 2 or code < 0 or not whole_numbers))
 
 
-def _raw_counts(sample: Sample) -> Iterator[Note]:
+def _raw_counts(plan: Plan, sample: Sample) -> Iterator[Note]:
     """Notice whole numbers whose variance grows with their mean, over a wide range of means."""
     values = sample.values
     if sample.layout.space or values.shape[1] < _FEWEST_GENES or (values < 0).any():
@@ -99,8 +100,22 @@ def _raw_counts(sample: Sample) -> Iterator[Note]:
         yield Note(
             "The responses look like raw counts: whole numbers whose variance grows with their "
             "mean. Samples that were sequenced more deeply then differ in every gene. For "
-            "sequencing counts, fit the log counts and weights of voom(), with moderate=True."
+            f"sequencing counts, {_remedy_for_counts(plan)}."
         )
+
+
+def _remedy_for_counts(plan: Plan) -> str:
+    """Weights by sample need a mixed model for repeated measures, which is not moderated."""
+    voom = "fit the log counts and weights of voom()"
+    if plan.options.subject:
+        variables, columns = Variables.of_plan(plan), plan.options.subject
+        subjects = Grouping(np.repeat(np.arange(len(plan.rows)), plan.rows.shape[1]))
+        if subjects.pairs:
+            call = mixed_call(variables, Units(columns, subjects))
+            return f"{voom}; leave out subject= and call {call}"
+    if plan.random:
+        return f"{voom}, with random terms such as (1 | subject) in place of random="
+    return voom if plan.formula.random else f"{voom}, with moderate=True"
 
 
 def _correlated_rows(plan: Plan, sample: Sample) -> Iterator[Note]:

@@ -75,10 +75,20 @@ def remedy(plan: Plan, variables: Variables, subjects: Candidate) -> str:
     if plan.random:
         call = mixed_call(variables, *_random_units(plan, variables), units)
         return f"leave out random= and call {call}"
-    advice = repeated_measures(variables, units)
-    if plan.options.subject and "subject=" not in advice:
-        return f"leave out subject= and {advice}"
-    return advice
+    return _in_place_of_options(plan, repeated_measures(variables, units))
+
+
+def _in_place_of_options(plan: Plan, advice: str) -> str:
+    """Put before a suggestion the options of this analysis that do not go with it."""
+    options, is_mixed = plan.options, "subject=" not in advice
+    clashes = {
+        "subject=": options.subject and is_mixed,
+        "variance_groups=": options.variance_groups and is_mixed,
+        "variances=": options.known_variances,
+        "moderate=": options.moderate,
+    }
+    names = " and ".join(name for name, clash in clashes.items() if clash)
+    return f"leave out {names} and {advice}" if names else advice
 
 
 def unmodelled_subjects(plan: Plan, variables: Variables) -> Iterator[Note]:
@@ -145,7 +155,7 @@ def fixed_subjects(plan: Plan, variables: Variables) -> Iterator[Note]:
         yield Note(
             f"{found.name!r} looks like the subjects, and as a fixed factor it leaves no valid "
             f"test of {listing(affected)}: the residual holds no differences among subjects. For "
-            f"repeated measures, {repeated_measures(variables, units)}."
+            f"repeated measures, {_in_place_of_options(plan, repeated_measures(variables, units))}."
         )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,10 +13,16 @@ import numpy as np
 import pandas as pd
 
 from jaxanova._design.formula import Formula
+from jaxanova._design.groupings import Grouping, Variables
 from jaxanova._design.model import Model, Term, distinct_rows
+from jaxanova._design.suggestions import Units, mixed_call, repeated_measures
 from jaxanova._design.variables import make_factor
 from jaxanova._messages import InputError, Note, counted, listing
 from jaxanova._typing import Array
+
+_SUBJECTS_SHOWN = 12
+_GROUP_NAME = re.compile(r"(?i)group|grp|site|sex|gender|dx|diagnosis|cohort|genotype|strain|arm")
+_OCCASION_NAME = re.compile(r"(?i)time|visit|ses|wave|day|week|month|year|phase|period|run")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +35,14 @@ class Arrangement:
 
 
 class _Subjects:
+    """The subjects of a table, in the order of their IDs."""
+
     def __init__(self, table: pd.DataFrame, columns: Sequence[str]) -> None:
         self.table, self.columns = table, tuple(columns)
         self._parts = [make_factor(table[name]) for name in columns]
         self._ids, self.of_row = distinct_rows(np.stack([p.codes for p in self._parts], axis=1))
         self.count = len(self._ids)
+        self.units = Units(self.columns, Grouping(self.of_row))
         self._first = np.unique(self.of_row, return_index=True)[1]
 
     def name(self, subject: int) -> str:
@@ -49,11 +59,9 @@ class _Subjects:
         values = " and ".join(f"{value!r} in row {label}" for label, value in shown.items())
         return f"subject {self.name(subject)} has {values}"
 
-    def renumbered(self, factor: str) -> str:
-        return (
-            f"If subjects are numbered afresh inside each level of {factor!r}, it is a "
-            f"between-subject factor: pass subject={[factor, *self.columns]!r}."
-        )
+
+def _mixed_model(subjects: _Subjects, variables: Variables) -> str:
+    return f"leave out subject= and call {mixed_call(variables, subjects.units)}"
 
 
 def arrange_subjects(
@@ -68,71 +76,112 @@ def arrange_subjects(
 
     `lost` holds the rows dropped earlier, so that a subject with no row left is named too.
     """
-    if set(subject) <= set(formula.columns):
-        raise InputError(
-            f"{subject[-1]!r} names the subjects, so leave it out of the formula; or keep it "
-            "there and pass random= instead of subject=."
-        )
     subjects = _Subjects(table, subject)
-    for name in formula.columns:
-        if name not in factors and (changed := subjects.changes(table[name].to_numpy())).any():
+    variables = Variables.of(formula, table, factors, weights)
+    _check_constant_in_subjects(subjects, variables, weights)
+    within = tuple(name for name in factors if _is_within(subjects, variables, name))
+    model = Model(len(table), (), {name: make_factor(table[name]) for name in factors}, {})
+    _check_crossed(subjects, variables, model, within)
+    rows = _fill_cells(subjects, variables, model, within)
+    complete = (rows >= 0).all(axis=1)
+    notes = []
+    if not complete.all():
+        text = _describe_incomplete(subjects, variables, model, within, rows)
+        _check_what_is_left(variables, rows[complete], text)
+        notes.append(Note(text))
+    return Arrangement(rows[complete], within, [*notes, *_without_rows(subjects, lost)])
+
+
+def _check_constant_in_subjects(subjects: _Subjects, variables: Variables, weights: Array) -> None:
+    if set(subjects.columns) <= set(variables.columns):
+        advice = repeated_measures(variables, subjects.units)
+        if "subject=" not in advice:
+            advice = _mixed_model(subjects, variables)
+        raise InputError(
+            f"{subjects.columns[-1]!r} names the subjects, so leave it out of the formula's "
+            f"terms: {advice}."
+        )
+    for name in variables.varying(subjects.units.rows):
+        if name not in variables.factors:
+            row = int(subjects.changes(variables.columns[name].codes).argmax())
+            as_factor = ""
+            if variables.columns[name].count <= subjects.units.rows.sizes.max():
+                as_factor = f" If its values are conditions, pass factors={name!r} instead."
             raise InputError(
-                f"Covariate {name!r} varies within subjects: "
-                f"{subjects.example(name, int(changed.argmax()))}. With subject=, a covariate has "
-                f"one value per subject. Use each subject's mean, pass factors={name!r} if it "
-                "codes conditions, or put the subjects in the formula and use random=."
+                f"Covariate {name!r} varies within subjects: {subjects.example(name, row)}. With "
+                "subject=, a covariate has one value per subject. For a mixed model, "
+                f"{_mixed_model(subjects, variables)}.{as_factor}"
             )
     if (changed := subjects.changes(weights)).any():
         raise InputError(
             f"Weights vary within subject {subjects.name(subjects.of_row[changed.argmax()])}. "
-            "With subject=, give each subject one weight, or use random=."
+            f"Give each subject one weight, or {_mixed_model(subjects, variables)}."
         )
-    coded = {name: make_factor(table[name]) for name in factors}
-    within = tuple(name for name in factors if _is_within(subjects, name, coded[name].codes))
-    model = Model(len(table), (), coded, {})
-    rows = _fill_cells(subjects, model, within)
-    complete = (rows >= 0).all(axis=1)
-    notes = []
-    if not complete.all():
-        text = _describe_incomplete(subjects, model, within, rows, formula)
-        if complete.sum() < 2:
-            raise InputError(f"Fewer than two subjects have every condition. {text}")
-        notes.append(Note(text))
-    named = lost[list(subject)].dropna()
-    if len(named):
-        everyone = _Subjects(pd.concat([table[list(subject)], named]), subject)
-        gone = np.setdiff1d(everyone.of_row[len(table) :], everyone.of_row[: len(table)])
-        if len(gone):
-            names = listing(map(everyone.name, gone))
-            notes.append(
-                Note(f"Left out {counted(len(gone), 'subject')} with no usable row: {names}.")
-            )
-    return Arrangement(rows[complete], within, notes)
 
 
-def _is_within(subjects: _Subjects, name: str, codes: Array) -> bool:
-    changed = subjects.changes(codes)
+def _is_within(subjects: _Subjects, variables: Variables, name: str) -> bool:
+    changed = subjects.changes(variables.columns[name].codes)
     varying = len(np.unique(subjects.of_row[changed]))
-    repeated = int((np.bincount(subjects.of_row) > 1).sum())
+    repeated = int((subjects.units.rows.sizes > 1).sum())
     if 0 < varying < repeated / 2:
         raise InputError(
             f"Factor {name!r} changes within only {varying} of {subjects.count} subjects: "
             f"{subjects.example(name, int(changed.argmax()))}. A between-subject factor has one "
-            f"level per subject, so correct the table. {subjects.renumbered(name)}"
+            "level per subject, so correct the table. If the change is real, "
+            f"{_mixed_model(subjects, variables)}.{_renumbering(subjects, variables)}"
         )
     return varying > 0
 
 
-def _fill_cells(subjects: _Subjects, model: Model, within: tuple[str, ...]) -> Array:
-    combinations, cell = model.cells(within)
+def _renumbering(subjects: _Subjects, variables: Variables) -> str:
+    """Point out a group in which the IDs start afresh, so that it seems to vary within subjects.
+
+    To say this of a true within-subject factor would make one subject's rows independent, so it
+    takes evidence: the split subjects are complete, and the factor is named like a group or each
+    of its levels has the first so many IDs while nothing else stays with an ID.
+    """
+    everyone = subjects.units.rows
+    varying = variables.varying(everyone)
+    for name in varying:
+        if name not in variables.factors or _OCCASION_NAME.search(name):
+            continue
+        levels = variables.columns[name]
+        split = everyone.split(levels)
+        conditions = variables.cells(variables.varying(split))
+        if not split.split(conditions).count == variables.n == split.count * conditions.count:
+            continue
+        ids = [np.unique(subjects.of_row[levels.codes == code]) for code in range(levels.count)]
+        from_the_start = all(own[-1] == len(own) - 1 for own in ids)
+        nothing_stays = len(varying) == len(variables.columns)
+        repeats = conditions.count > 1
+        if _GROUP_NAME.search(name) or (from_the_start and nothing_stays and repeats):
+            return (
+                f" {name!r} was read as within-subject. If subjects are numbered afresh inside "
+                f"each of its levels, pass subject={[name, *subjects.columns]!r} instead."
+            )
+    return ""
+
+
+def _check_crossed(
+    subjects: _Subjects, variables: Variables, model: Model, within: tuple[str, ...]
+) -> None:
+    combinations = model.cells(within)[0]
     sizes = [len(model.factors[name].levels) for name in within]
     if len(combinations) < math.prod(sizes):
         seen = set(map(tuple, combinations))
         absent = next(c for c in itertools.product(*map(range, sizes)) if c not in seen)
         raise InputError(
             f"The within-subject factors ({listing(within)}) are not fully crossed: no subject has "
-            f"{model.describe_cell(within, absent)}. Join them into one factor, or use random=."
+            f"{model.describe_cell(within, absent)}. Join them into one factor, or "
+            f"{_mixed_model(subjects, variables)}."
         )
+
+
+def _fill_cells(
+    subjects: _Subjects, variables: Variables, model: Model, within: tuple[str, ...]
+) -> Array:
+    """Give each subject's row for each cell, or -1."""
+    combinations, cell = model.cells(within)
     rows = np.full((subjects.count, len(combinations)), -1)
     rows[subjects.of_row, cell] = np.arange(model.n)
     overwritten = rows[subjects.of_row, cell] != np.arange(model.n)
@@ -143,54 +192,58 @@ def _fill_cells(subjects: _Subjects, model: Model, within: tuple[str, ...]) -> A
         raise InputError(
             f"Subject {subjects.name(subject)} has more than one row for {where} (rows "
             f"{labels[row]} and {labels[rows[subject, cell[row]]]}). Put the factor that tells "
-            "them apart in the formula, or average them."
+            f"them apart in the formula, or average them, or {_mixed_model(subjects, variables)}."
         )
     return rows
 
 
 def _describe_incomplete(
-    subjects: _Subjects, model: Model, within: tuple[str, ...], rows: Array, formula: Formula
+    subjects: _Subjects, variables: Variables, model: Model, within: tuple[str, ...], rows: Array
 ) -> str:
-    combinations = model.cells(within)[0]
+    remedy = f"{_mixed_model(subjects, variables)}.{_renumbering(subjects, variables)}"
     incomplete = np.flatnonzero((rows < 0).any(axis=1))
-    cases = [
-        f"{subjects.name(int(s))} lacks "
-        f"{model.describe_cell(within, combinations[rows[s].argmin()])}"
-        for s in incomplete
-    ]
-    text = (
-        f"Left out {counted(len(cases), 'subject')} without every condition: "
-        f"{'; '.join(cases[:12])}{'; ...' if len(cases) > 12 else ''}. To keep them, call "
-        f"{_random_call(formula, subjects.columns, model, within)}."
-    )
-    for name in within:
-        changing = np.unique(subjects.of_row[subjects.changes(model.factors[name].codes)])
-        levels = len(model.factors[name].levels)
-        seen = np.bincount(
-            distinct_rows(np.c_[subjects.of_row, model.factors[name].codes])[0][:, 0]
+    if len(incomplete) == subjects.count and len(within) > 1:
+        return (
+            f"No subject has every combination of {listing(map(repr, within))}, as in a crossover "
+            f"or a Latin square. For a mixed model, {remedy}"
         )
-        whole_levels = (rows >= 0).sum(axis=1) == seen * rows.shape[1] // levels
-        if len(changing) and (seen < levels)[incomplete].all() and whole_levels.all():
-            text += f" {name!r} was read as within-subject. {subjects.renumbered(name)}"
-    return text
+    combinations = model.cells(within)[0]
+    cases = []
+    for subject in incomplete[:_SUBJECTS_SHOWN]:
+        cell = model.describe_cell(within, combinations[rows[subject].argmin()])
+        cases.append(f"{subjects.name(int(subject))} lacks {cell}")
+    if len(incomplete) > _SUBJECTS_SHOWN:
+        cases.append("...")
+    return (
+        f"Left out {counted(len(incomplete), 'subject')} without every condition: "
+        f"{'; '.join(cases)}. To keep them, {remedy}"
+    )
 
 
-def _random_call(
-    formula: Formula, subject: Sequence[str], model: Model, within: Sequence[str]
-) -> str:
-    def quote(name: str) -> str:
-        return name if name.isidentifier() else f"`{name}`"
+def _check_what_is_left(variables: Variables, rows: Array, left_out: str) -> None:
+    """Refuse where the complete subjects are too few, or too alike, to fit the formula."""
+    if len(rows) < 2:
+        raise InputError(f"Fewer than two subjects have every condition. {left_out}")
+    for name, column in variables.columns.items():
+        if column.count > 1 and not np.ptp(column.codes[rows]):
+            kind = "level" if name in variables.factors else "value"
+            raise InputError(
+                f"The subjects who have every condition all have one {kind} of {name!r}. {left_out}"
+            )
 
-    nest = dict.fromkeys([*(name for name in model.factors if name not in within), *subject])
-    unit = ":".join(map(quote, nest))
-    errors = [
-        ":".join([unit, *map(quote, chosen)])
-        for size in range(len(within))
-        for chosen in itertools.combinations(within, size)
-    ]
-    own = next(name for name in reversed(subject) if name not in formula.columns)
-    text = " + ".join([formula.text.strip(), *errors])
-    return f"anova({text!r}, ..., random={own!r})"
+
+def _without_rows(subjects: _Subjects, lost: pd.DataFrame) -> list[Note]:
+    """Name the subjects all of whose rows were dropped earlier."""
+    columns, kept = list(subjects.columns), len(subjects.table)
+    named = lost[columns].dropna()
+    if not len(named):
+        return []
+    everyone = _Subjects(pd.concat([subjects.table[columns], named]), columns)
+    gone = np.setdiff1d(everyone.of_row[kept:], everyone.of_row[:kept])
+    if not len(gone):
+        return []
+    names = listing(map(everyone.name, gone))
+    return [Note(f"Left out {counted(len(gone), 'subject')} with no usable row: {names}.")]
 
 
 def _helmert(levels: int) -> Array:

@@ -98,7 +98,7 @@ def test_an_absent_row_and_a_missing_value_both_lose_the_subject():
             same_tables(ja.anova("y ~ group * time", data, subject="id"), expected)
         text = " ".join(str(warning.message) for warning in caught)
         assert "'s02' lacks time='t1'" in text
-        assert "anova('y ~ group * time + group:id', ..., random='id')" in text
+        assert "anova('y ~ group * time + (1 | id)', ...)" in text
         assert ja.anova("y ~ group * time + group:id", data, random="id").n == 38
 
 
@@ -122,7 +122,7 @@ def test_subjects_numbered_afresh_in_each_group():
         ),
         (
             lambda t: t.assign(age=t["age"] + (t.index == 4)),
-            "'age' varies within subjects.*'s01'.*random=",
+            r"'age' varies within subjects.*'s01'.*\(1 \+ age \| id\)",
         ),
         (
             lambda t: t.assign(group=t["group"].mask(t.index == 4, "g1")),
