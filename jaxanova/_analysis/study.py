@@ -46,7 +46,8 @@ def open_study(
     given = weights if variances is None else variances
     labels = options.factors, options.subject, options.random, options.variance_groups
     table = read_table(parsed, data, participants, given, *labels)
-    inputs = gather(parsed, table, responses, given, covariates)
+    called = "weights" if variances is None else "variances"
+    inputs = gather(parsed, table, responses, given, covariates, called)
     options = with_varying(options, inputs.covariates)
     planner = functools.partial(build_plan, parsed, inputs.table.frame, options, inputs.row_weights)
     weights_name = str(weights) if isinstance(weights, str | os.PathLike) else ""

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import importlib.metadata
 import io
+import itertools
 import json
 import platform
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -47,36 +50,82 @@ def check_extras(results: Results, extras: Extras) -> None:
 
 
 def save(
-    results: Results,
-    path: PathLike,
-    extras: Extras,
-    overwrite: bool,
-    more: Callable[[Writer], Iterable[Output]] = lambda _: (),
-) -> None:
-    """Write a folder, whole or not at all. `more` gives further files, after the others."""
+    results: Results, path: PathLike, extras: Extras, overwrite: bool, more: Iterable[Output] = ()
+) -> Writer:
+    """Write a folder, whole or not at all. Gives the writer, which knows the files' labels."""
     check_extras(results, extras)
-    writer, files = Writer(results, extras), dict[str, Mapping[str, object]]()
+    writer = Writer(results, extras)
     with staged(path, overwrite, results.inputs) as stage:
+        files = _write(stage, itertools.chain(writer.outputs(), more))
+        record, arrays = _packed(results)
+        files |= _write(stage, [arrays])
+        _write_manifest(stage, _head() | record | {"files": files})
+    return writer
 
-        def write(output: Output) -> dict[str, Mapping[str, object]]:
-            made = output.make()
-            for name, content in made.items():
-                write_file(stage / name, content)
-            return dict.fromkeys(made, output.about)
 
-        def outputs() -> Iterator[Output]:
-            yield from writer.outputs()
-            yield from more(writer)
+def extend(results: Results, path: PathLike, extras: Extras, manifest: bytes) -> Writer:
+    """Save the follow-ups that have been added to loaded results. The earlier files stay.
 
-        for written in in_threads(write, outputs(), Machine().threads):
-            files |= written
-        record, arrays = archive.pack(results)
-        buffer, named = io.BytesIO(), dict[str, Any](arrays)
-        np.savez(buffer, **named)
-        files |= write(ready(archive.ARRAYS, buffer.getvalue(), holds="arrays for jaxanova.load"))
-        manifest = _head() | record | {"files": files}
-        text = json.dumps(manifest, indent=1, ensure_ascii=False, default=int)
-        write_file(stage / MANIFEST, text.encode(errors="replace") + b"\n")
+    `manifest` is the folder's as it was when the results were loaded.
+    """
+    before = json.loads(manifest)
+    earlier = replace(
+        results, included={name: results.included[name] for name in before["included"]}
+    )
+    saved = sum(1 for _ in Writer(earlier, extras).outputs())
+    writer = Writer(results, extras)
+    with staged(path, True, results.inputs) as stage:
+        files = _write(stage, itertools.islice(writer.outputs(), saved, None))
+        record, arrays = _packed(results)
+        files |= _write(stage, [arrays])
+        head = _head() | {"versions": before["versions"]}
+        _write_manifest(stage, head | record | {"files": before["files"] | files})
+        if read_manifest(path) != manifest:
+            raise InputError(f"Another command has changed {path} meanwhile. Run this one again.")
+    return writer
+
+
+def put_report(path: PathLike, outputs: Iterable[Output], inputs: Iterable[PathLike]) -> None:
+    """Put a report's files into a folder of results, all or none, in place of any earlier one's."""
+    with staged(path, True, inputs) as stage:
+        files = _write(stage, outputs)
+        manifest = json.loads(read_manifest(path))
+        # Only what a report writes is thresholded.
+        kept = {
+            name: about for name, about in manifest["files"].items() if "threshold" not in about
+        }
+        _write_manifest(stage, manifest | {"files": kept | files})
+
+
+def read_manifest(path: PathLike) -> bytes:
+    return Path(path, MANIFEST).expanduser().read_bytes()
+
+
+def _write(stage: Path, outputs: Iterable[Output]) -> dict[str, Mapping[str, object]]:
+    """Encode and write files in threads. Gives what each holds."""
+
+    def write(output: Output) -> dict[str, Mapping[str, object]]:
+        made = output.make()
+        for name, content in made.items():
+            write_file(stage / name, content)
+        return dict.fromkeys(made, output.about)
+
+    files: dict[str, Mapping[str, object]] = {}
+    for written in in_threads(write, outputs, Machine().threads):
+        files |= written
+    return files
+
+
+def _packed(results: Results) -> tuple[dict[str, object], Output]:
+    record, arrays = archive.pack(results)
+    buffer, named = io.BytesIO(), dict[str, Any](arrays)
+    np.savez(buffer, **named)
+    return record, ready(archive.ARRAYS, buffer.getvalue(), holds="arrays for jaxanova.load")
+
+
+def _write_manifest(stage: Path, manifest: Mapping[str, object]) -> None:
+    text = json.dumps(manifest, indent=1, ensure_ascii=False, default=int)
+    write_file(stage / MANIFEST, text.encode(errors="replace") + b"\n")
 
 
 def _head() -> dict[str, object]:
