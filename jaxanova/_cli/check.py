@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxanova._analysis.design import Design
+from jaxanova._cli.terminal import Terminal
 from jaxanova._engine.machine import make_machine
 from jaxanova._messages import InputError
 from jaxanova._results.display import table_text
@@ -29,7 +30,7 @@ def _reference(table: pd.DataFrame, y: Array) -> Array:
     return np.asarray((small - large) / 2 / (large / (len(y) - 4)))
 
 
-def _devices(name: str | None) -> list[Any]:
+def _devices(name: str | None, terminal: Terminal) -> list[Any]:
     if name:
         return list(make_machine(None, name, None, False).devices)
     found: list[Any] = []
@@ -37,11 +38,11 @@ def _devices(name: str | None) -> list[Any]:
         try:
             found += make_machine(None, platform, None, False).devices
         except InputError as absent:
-            print(absent)
+            terminal.say(terminal.reword(str(absent)))
     return found
 
 
-def run(arguments: argparse.Namespace) -> int:
+def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"group": rng.choice(list("abc"), _ROWS), "age": rng.normal(0, 9, _ROWS)})
     y = rng.standard_normal((_ROWS, _RESPONSES), np.float32) + np.float32(10_000)
@@ -54,7 +55,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     rows, null = [], largest_z(device="cpu:0", dtype="float64")
     for device, (dtype, tolerance) in itertools.product(
-        _devices(arguments.device), _TOLERANCES.items()
+        _devices(arguments.device, terminal), _TOLERANCES.items()
     ):
         if (device.platform, dtype) == ("tpu", "float64"):
             continue

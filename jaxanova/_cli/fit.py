@@ -1,150 +1,175 @@
-"""`jaxanova fit`."""
+"""`jaxanova fit`: check all that can be checked, read, fit, follow up, and save."""
 
 from __future__ import annotations
 
 import argparse
-import contextlib
-import dataclasses
-import importlib.util
-import sys
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
+import functools
+import os
+import shlex
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import pandas as pd
 
-from jaxanova._analysis.anova import anova
-from jaxanova._analysis.fit import Fit, results_of
-from jaxanova._analysis.publishing import publish
-from jaxanova._cli.estimates import requested
-from jaxanova._design.options import names_of
-from jaxanova._messages import InputError, Note, install_hint, require
-from jaxanova._results.display import table_text
+from jaxanova._analysis.fit import Fit
+from jaxanova._analysis.publishing import with_outliers
+from jaxanova._analysis.sources import ImageSource
+from jaxanova._cli import followups, output, reading, record
+from jaxanova._cli.estimates import Request, requested
+from jaxanova._cli.permutations import Wanted, testable_terms
+from jaxanova._cli.terminal import Terminal, outliving_the_terminal
+from jaxanova._design.plan import Plan
+from jaxanova._findings.anatomy import Anatomy, read_anatomy
+from jaxanova._findings.answer import short_answer
+from jaxanova._messages import InputError, Note
+from jaxanova._results.display import as_text, table_text
 from jaxanova._results.estimates import Estimates
+from jaxanova._results.results import Results
 from jaxanova._saving import saving
-from jaxanova._saving.folder import check_folder
-from jaxanova._saving.maps import Extras
+from jaxanova._saving.maps import COHENS_D, Extras
 from jaxanova._saving.outputs import Output
+from jaxanova._saving.writer import Writer
 
-_PASSED_ON = (
-    "ss_type weights subject sphericity restricted participants mask min_coverage zero_missing "
-    "dtype device memory progress"
-)
-_PERMUTATION_OPTIONS = (
-    "n_permutations seed cluster_threshold tfce blocks whole_blocks variance_groups "
-    "across_terms checkpoint"
-)
+# The terminal shows this many responses in full.
+_PRINTED_RESPONSES = 3
 
 
-def run(arguments: argparse.Namespace) -> int:
-    analyse(arguments)
+def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
+    Analysis(arguments, terminal).run()
     return 0
 
 
-def analyse(arguments: argparse.Namespace, more: Iterable[Output] = (), remark: str = "") -> Fit:
-    """Fit, follow up, print and save, with any `more` files and a `remark` among the notes."""
-    if arguments.out is not None:
-        folder = check_folder(arguments.out, arguments.overwrite)
-        if (
-            arguments.checkpoint
-            and not arguments.overwrite
-            and folder in Path(arguments.checkpoint).absolute().parents
-        ):
-            raise InputError("Keep the checkpoint outside the folder given to --out.")
-    elif arguments.residuals or arguments.report or arguments.adjust:
-        raise InputError("--adjust, --residuals and --report write files, so they need --out DIR.")
-    if arguments.report:
-        require("nilearn", "plot", "--report")
-    if arguments.center and arguments.center_at:
-        raise InputError("Pass --center or --center-at, not both.")
-    with _cluster(arguments.scheduler):
-        fit = anova(
-            arguments.formula,
-            arguments.table,
-            arguments.responses,
-            factors=arguments.factor or (),
-            random=arguments.random or (),
-            center=dict(arguments.center_at or ()) or arguments.center,
-            **{name: getattr(arguments, name) for name in _PASSED_ON.split()},
-        )
-        if remark:
-            notes = (Note(remark, advice=False), *results_of(fit).notes)
-            fit = Fit(dataclasses.replace(results_of(fit), notes=notes))
-        if arguments.out is None and results_of(fit).layout.space:
-            raise InputError("Maps need a folder to go to. Add --out DIR.")
-        means, contrasts = requested(fit, arguments)
-        can_draw = all(importlib.util.find_spec(name) for name in ("matplotlib", "nilearn"))
-        extras = Extras(
-            names_of(arguments.adjust),
-            names_of(arguments.effect_size),
-            arguments.multivariate,
-            arguments.residuals,
-            arguments.report is not False and can_draw,
-        )
-        saving.check_extras(results_of(fit), extras)
-        included: dict[str, Any] = {**means, **contrasts}
-        printed = [
-            repr(fit),
-            *_single_extras(fit, extras),
-            *(f"{k}\n{v!r}" for k, v in included.items()),
-        ]
-        print("\n\n".join(printed), flush=True)
-        if options := _permutation_options(arguments, fit, contrasts):
-            included["permutations"] = fit.permute(**options)
-            print(f"\n{included['permutations']!r}")
-        if arguments.out is not None:
-            results = results_of(fit).including(included)
-            publish(results, arguments.out, extras, arguments.overwrite, more)
-            print(f"\nWrote {Path(arguments.out, 'report.html' * extras.report)}")
-            if arguments.report is None and not can_draw:
-                print(f"For report.html, run {install_hint('plot')}.", file=sys.stderr)
-        elif results_of(fit).layout.size > 3:
-            print("\nAdd --out DIR to write every response's results.")
-    return fit
+class Simulated(NamedTuple):
+    """Input `files` that are saved with the results, and the arguments that fit them there."""
+
+    typed: list[str]
+    files: list[Output]
+    remark: str
 
 
-def _cluster(address: str | None) -> Any:
-    if address is None:
-        return contextlib.nullcontext()
-    distributed = require("distributed", "dask", "--scheduler")
-    try:
-        client = distributed.Client(address)
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
-    if not client.nthreads():
-        print(f"Waiting for workers to join {address}.", file=sys.stderr)
-    return client
+@dataclass
+class Analysis:
+    """One run of `fit`."""
 
+    arguments: argparse.Namespace
+    terminal: Terminal
+    simulated: Simulated | None = None
+    anatomy: Anatomy = field(default_factory=Anatomy, init=False)
+    requests: dict[str, Request] = field(default_factory=dict, init=False)
+    tests: list[str] = field(default_factory=list, init=False)
 
-def _single_extras(fit: Fit, extras: Extras) -> Iterable[str]:
-    """For one response, print what would otherwise only be saved."""
-    if results_of(fit).layout.size > 1:
-        return
-    if extras.effect_size:
+    def __post_init__(self) -> None:
+        """Check the flags, before any file is read."""
+        arguments = self.arguments
+        self.folder = output.check_out(arguments)
+        reading.check_flags(arguments)
+        followups.check_anatomy_files(arguments)
+        self.extras = followups.extras_of(arguments, followups.wants_report(arguments))
+        self.permutations = Wanted.of(arguments, self.terminal.reword)
+
+    def run(self) -> Results:
+        with reading.cluster(self.arguments.scheduler, self.terminal):
+            results = self._fit()
+            self.terminal.show(lambda: as_text(results.view()))
+            results = self._follow_up(results)
+            if self.folder:
+                save = functools.partial(self._save, results, self.extras)
+                followups.save_and_draw(save, self.anatomy, self.arguments, self.terminal)
+            elif results.layout.size > _PRINTED_RESPONSES:
+                self.terminal.say("Add --out DIR to write every response's results.")
+        self.terminal.show(lambda: short_answer(results, self.anatomy))
+        return results
+
+    def _check_design(self, plan: Plan) -> None:
+        self.requests = requested(plan, self.arguments)
+        if self.arguments.multivariate and not plan.within:
+            raise InputError("Multivariate tests need within-subject factors, and so --subject.")
+        if self.permutations:
+            contrasts = [name for name, request in self.requests.items() if request.is_contrast]
+            self.tests = self.permutations.tests(plan, contrasts, testable_terms(plan) + contrasts)
+            self.permutations.check_design(plan, [t for t in self.tests if t not in contrasts])
+
+    def _fit(self) -> Results:
+        arguments = self.arguments
+        with followups.collected_advice() as advice:
+            opened = reading.open_from(arguments)
+            gives_maps = isinstance(opened.study.inputs.responses, ImageSource)
+            if gives_maps and not arguments.regions and not self.folder:
+                raise InputError("Maps need a folder to go to. Add --out DIR.")
+            joined = reading.read(opened.study, arguments, self._check_design)
+            plan, layout = joined.selection.plan, joined.selection.layout
+            if self.permutations:
+                self.permutations.check_layout(layout)
+            self.anatomy = read_anatomy(layout, arguments.background, arguments.atlas)
+            files: dict[str, str] = {}
+            if self.folder:
+                files = record.digests(arguments, opened.study, joined)
+                output.check_writable(self.folder, plan, layout, self.requests, self.extras, files)
+            results = reading.fit(opened, joined)
+        results = followups.with_notes(results, map(Note, advice), self.terminal)
+        return self._recorded(results, files)
+
+    def _recorded(self, results: Results, files: dict[str, str]) -> Results:
+        if not self.folder:
+            return results
+        typed, directories = self.terminal.typed, record.directories_of_this_run(self.folder)
+        if self.simulated:
+            typed, directories = self.simulated.typed, [os.curdir]
+            remark = Note(self.simulated.remark, advice=False)
+            results = replace(results, notes=(remark, *results.notes))
+        anatomy = record.anatomy_files(self.arguments)
+        remembered = {
+            "commands": [record.command_line(typed)],
+            "fit": {"arguments": typed, "directories": directories, "inputs": files},
+            "anatomy": anatomy,
+        }
+        spared = [*files, *(path for paths in anatomy.values() for path in paths)]
+        return replace(results, record=remembered, inputs=tuple(spared))
+
+    def _follow_up(self, results: Results) -> Results:
+        """Put the questions to the fit. If one fails, what there is so far is saved."""
+        extras = Extras()
+        try:
+            saving.check_extras(results, self.extras)
+            extras = self.extras._replace(report=False)
+            results = followups.with_estimates(results, self.requests, self.terminal)
+            self.terminal.show(lambda: "\n\n".join(self._extras_of_one_response(results)))
+            if self.permutations:
+                return followups.with_permutations(
+                    results, self.permutations, self.tests, None, self.terminal
+                )
+        except Exception as error:
+            if self.folder:
+                with outliving_the_terminal():
+                    self._save(results, extras)
+                out = shlex.quote(str(self.arguments.out))
+                error.add_note(f"The fit itself is saved; jaxanova add {out} takes it from there.")
+            raise
+        return results
+
+    def _save(self, results: Results, extras: Extras) -> Writer:
+        assert self.folder
+        results = with_outliers(results) if extras.report else results
+        more = self.simulated.files if self.simulated else []
+        return saving.save(results, self.folder, extras, self.arguments.overwrite, more)
+
+    def _extras_of_one_response(self, results: Results) -> Iterator[str]:
+        """For one response, print what would otherwise only be saved."""
+        if results.layout.size > 1:
+            return
+        fit, kinds = Fit(results), self.extras.effect_size
         sizes = {
             kind: [fit[term].effect_size(kind).item() for term in fit.terms]
-            for kind in extras.effect_size
+            for kind in kinds
+            if kind != COHENS_D
         }
-        yield table_text(pd.DataFrame(sizes, list(fit.terms)))
-    if extras.multivariate:
-        yield from (
-            repr(fit[t].multivariate) for t in fit.terms if results_of(fit).numbers(t).ratio.within
-        )
-
-
-def _permutation_options(
-    arguments: argparse.Namespace, fit: Fit, contrasts: dict[str, Estimates]
-) -> dict[str, Any]:
-    given = {name: getattr(arguments, name) for name in _PERMUTATION_OPTIONS.split()}
-    options = {name: value for name, value in given.items() if value is not None}
-    if arguments.tfce_exponents:
-        options["tfce"] = tuple(arguments.tfce_exponents)
-    if near := arguments.neighbours:
-        options["neighbours"] = int(near[0]) if len(near) == 1 and near[0].isdecimal() else near
-    if not options and arguments.permute is None:
-        return {}
-    testable = [
-        term for term in fit.terms if results_of(fit).plan.df[results_of(fit).plan.position(term)]
-    ]
-    names = arguments.permute or [*testable, *contrasts] or ["Intercept"]
-    return options | {"terms": [{n: contrasts[n]} if n in contrasts else n for n in names]}
+        if sizes:
+            yield table_text(pd.DataFrame(sizes, list(fit.terms)))
+        for name, rows in results.included.items() if COHENS_D in kinds else ():
+            if isinstance(rows, Estimates) and self.requests[name].is_contrast:
+                table = rows.labels.assign(**{"Cohen's d": rows.effect_size().ravel()})
+                yield f"{name}\n{table_text(table)}"
+        for term in fit.terms if self.extras.multivariate else ():
+            if results.numbers(term).ratio.within:
+                yield followups.text_of(fit[term].multivariate, self.terminal)

@@ -5,17 +5,18 @@ from __future__ import annotations
 import gc
 import importlib
 import io
-import os
 import sys
-import warnings
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 from jaxanova._cli.parser import build_parser
-from jaxanova._messages import AnovaWarning, InputError, MissingExtraError
+from jaxanova._cli.terminal import Terminal
+from jaxanova._messages import InputError, MissingExtraError
+
+BAD_INPUT, INTERRUPTED, UNREAD = 2, 130, 141
 
 
-def _command(name: str) -> Any:
+def _command(name: str) -> ModuleType:
     """Import a command. Searching JAX and pandas for garbage, then and at exit, only costs time."""
     module = f"jaxanova._cli.{name}"
     if module not in sys.modules:
@@ -29,22 +30,22 @@ def _command(name: str) -> Any:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+    typed = list(sys.argv[1:] if argv is None else argv)
+    arguments = build_parser().parse_args(typed)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    terminal = Terminal(typed)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AnovaWarning)  # The result prints them as its notes.
-            return int(_command(arguments.command).run(arguments))
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    except (InputError, MissingExtraError, OSError) as error:
-        print(f"jaxanova: error: {error}", file=sys.stderr)
-        return 2
-    except MemoryError:
-        print("jaxanova: error: out of memory. Lower --memory, or use a mask.", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        print("jaxanova: interrupted.", file=sys.stderr)
-        return 130
+        with terminal.in_use():
+            code = int(_command(arguments.command).run(arguments, terminal))
+    except (InputError, MissingExtraError, OSError, MemoryError) as error:
+        message = terminal.reword(str(error))
+        if isinstance(error, MemoryError):
+            message = "out of memory. Lower --memory, or use a mask."
+        terminal.warn(" ".join(["jaxanova: error:", message, *getattr(error, "__notes__", ())]))
+        return BAD_INPUT
+    except KeyboardInterrupt as stop:
+        terminal.warn(" ".join(["jaxanova: interrupted.", *getattr(stop, "__notes__", ())]))
+        return INTERRUPTED
+    saved = arguments.command == "demo" or getattr(arguments, "out", None) is not None
+    return UNREAD if terminal.output.broken and not saved else code

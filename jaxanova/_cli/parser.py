@@ -5,22 +5,20 @@ from __future__ import annotations
 import argparse
 import functools
 
+from jaxanova._cli import values
 from jaxanova._version import __version__
 
 _EXAMPLES = """examples:
   jaxanova fit data.csv "y ~ a * b"
   jaxanova fit study.csv "file ~ group * task" --subject subject --out results \\
       --contrast "patients: group[patient] - group[control]" --tfce
+  jaxanova fit "data/sub-{subject}_{task}.nii.gz" "file ~ task" --subject subject --out results
+  jaxanova fit visits.csv "file ~ group * days + (1 + days | subject)" --out results
+"""
+_ADD_EXAMPLE = """example:
+  jaxanova add results --contrast "hard: task[hard] - task[easy]" --tfce
 """
 _SWITCH = argparse.BooleanOptionalAction
-
-
-def _setting(text: str) -> tuple[str, float]:
-    name, _, value = text.rpartition("=")
-    try:
-        return name.strip(), float(value)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"write NAME=NUMBER, not {text!r}") from None
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -33,19 +31,31 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxanova {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     command = functools.partial(commands.add_parser, allow_abbrev=False)
-    fit = command(
+    with_examples = functools.partial(command, formatter_class=argparse.RawDescriptionHelpFormatter)
+    fit = with_examples(
         "fit",
         help="analyse a table, with or without images",
         epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
         usage="jaxanova fit TABLE FORMULA [--out DIR] [options]",
     )
     fit.add_argument(
-        "table", help="a CSV, TSV, xlsx, Parquet or AFNI table, one row per observation"
+        "table", help='a table with one row per observation, or a pattern such as "sub-{id}.nii"'
     )
-    fit.add_argument("formula", help='such as "file ~ group * task + age"')
-    for add in (_input, _model, _contrasts, _permutations, _output, _machine):
-        add(fit)
+    fit.add_argument("formula", help='such as "file ~ group * task + age", or with "+ (1 | site)"')
+    for group in (_input, _preparation, _model, _variances, _contrasts, _permutations, _output):
+        group(fit)
+    more = with_examples(
+        "add",
+        help="put more means, contrasts and permutation tests into saved results",
+        epilog=_ADD_EXAMPLE,
+        usage="jaxanova add DIR [options]",
+    )
+    more.add_argument("out", metavar="DIR", help="results that jaxanova saved")
+    _contrasts(more)
+    _permutations(more)
+    for parser_of_command in (fit, more):
+        _report(parser_of_command)
+        _machine(parser_of_command)
     demo = command("demo", help="simulate a study, analyse it, and write a report")
     demo.add_argument("--out", metavar="DIR", help="by default a new folder, jaxanova-demo")
     demo.add_argument("--overwrite", action="store_true", help="replace earlier results there")
@@ -68,13 +78,68 @@ def _input(parser: argparse.ArgumentParser) -> None:
     add("--zero-missing", action=_SWITCH, help="whether exact zeros are missing values")
 
 
+def _preparation(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("preparing the table and the images").add_argument
+    setting = functools.partial(add, action="append", type=values.list_setting)
+    setting("--levels", metavar="COL=A,B", help="a factor's levels, in order")
+    setting(
+        "--missing",
+        type=values.missing_codes,
+        metavar="[COL=]CODES",
+        help="codes for missing values, such as --missing=-9999",
+    )
+    setting("--exclude", metavar="COL=A,B", help="leave out the rows with these values")
+    setting(
+        "--repeated",
+        type=values.repeated_columns,
+        metavar="FACTOR=COL,COL",
+        help='for a sheet with a column per condition; or a pattern such as "rt_{task}"',
+    )
+    add("--average", action="store_true", help="average the runs or trials of each subject's cell")
+    add("--smooth", type=values.positive_number, metavar="FWHM", help="in millimetres")
+    add("--regions", metavar="ATLAS", help="analyse the mean of each region of this image")
+    add("--labels", metavar="FILE", help="a table of those regions' names")
+
+
+def _variances(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("variances").add_argument
+    add("--variances", metavar="NAME", help="first-level variances, in any form of --weights")
+    add(
+        "--unequal-variances",
+        action="extend",
+        type=values.items,
+        metavar="COL",
+        help="a variance for each of these groups, as in Welch's test",
+    )
+    add(
+        "--moderate",
+        nargs="?",
+        const=True,
+        default=False,
+        choices=("trend",),
+        metavar="trend",
+        help="share variances among the responses, as limma does; or with a trend in the mean",
+    )
+    add("--counts", action="store_true", help="sequencing counts: filter genes, voom and moderate")
+
+
 def _model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model (COL flags can be repeated)").add_argument
     add("--ss-type", default="3", metavar="TYPE", help="1 to 4, or I to IV (default 3)")
     add("--factor", action="append", metavar="COL", help="a numeric column that holds levels")
-    add("--weights", metavar="NAME", help="a column of weights or of weight images, or a 4-D file")
+    add(
+        "--weights",
+        metavar="NAME",
+        help="inverse variances: a column, of numbers or images, or a file",
+    )
     add("--center", action="store_true", help="centre covariates on their means")
-    add("--center-at", action="append", type=_setting, metavar="COL=X", help="or on these values")
+    add(
+        "--center-at",
+        action="append",
+        type=values.number_setting,
+        metavar="COL=X",
+        help="or on these values",
+    )
     add("--subject", action="append", metavar="COL", help="repeated measures of these subjects")
     add("--sphericity", default="gg", choices=("gg", "hf", "none"), help="correction (default gg)")
     add("--random", action="append", metavar="COL", help="a random factor or term")
@@ -88,9 +153,16 @@ def _contrasts(parser: argparse.ArgumentParser) -> None:
         "--contrast",
         action="append",
         metavar="TEXT",
-        help='"name: a[x] - a[y]", or "name: pairwise(a | b, adjust=tukey)"',
+        help='"name: a[x] - a[y]", "name: pairwise(a | b, adjust=tukey)" or '
+        '"name: control(a, control=x, adjust=dunnett)"',
     )
-    add("--at", action="append", type=_setting, metavar="COL=X", help="a covariate's value in them")
+    add(
+        "--at",
+        action="append",
+        type=values.number_setting,
+        metavar="COL=X",
+        help="a covariate's value in them",
+    )
     add("--proportional", action="store_true", help="weight the other factors' levels by size")
     add(
         "--alternative",
@@ -151,11 +223,23 @@ def _output(parser: argparse.ArgumentParser) -> None:
     add(
         "--effect-size",
         action="append",
-        choices=("eta2", "partial_eta2", "generalized_eta2", "partial_omega2"),
+        choices=("eta2", "partial_eta2", "generalized_eta2", "partial_omega2", "d"),
+        help="of terms; d is Cohen's, of contrasts",
     )
     add("--multivariate", action="store_true", help="multivariate tests of within-subject terms")
     add("--residuals", action="store_true", help="residuals and fitted values")
+
+
+def _report(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("report").add_argument
     add("--report", action=_SWITCH, help="report.html (by default, if the plot extra is there)")
+    add("--atlas", metavar="ATLAS", help="name the peaks by this image's regions")
+    add(
+        "--background",
+        action="append",
+        metavar="IMAGE",
+        help="an anatomical underlay, or a mesh (left, then right)",
+    )
 
 
 def _machine(parser: argparse.ArgumentParser) -> None:

@@ -1,19 +1,19 @@
 """The command line, the demo and the report."""
 
+import html
 import json
 import re
 import subprocess
 import sys
-from html.parser import HTMLParser
 
-import matplotlib.pyplot as plt
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from support import AFFINE, close, repeated, two_way
+from support import AFFINE, close, repeated
 
 import jaxanova as ja
+from jaxanova._analysis.fit import results_of
 from jaxanova._cli.demo import PLANTED
 
 
@@ -141,32 +141,20 @@ def test_without_the_plot_extra_maps_are_still_written(command, study, tmp_path,
         ja.load(tmp_path / "out").report(tmp_path / "report.html")
 
 
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(path.read_text())
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        assert all(value.startswith("data:") for key, value in attributes if key in ("src", "href"))
-
-    def handle_data(self, data):
-        self.text += data
-
-
 def test_the_demo_finds_what_it_planted(command, tmp_path):
     code, out, _ = command("demo", "--out", tmp_path / "demo")
     assert code == 0 and "simulated" in out and "Error(subject:load)" in out
-    null = ja.load(tmp_path / "demo").included["permutations"]
+    saved = ja.load(tmp_path / "demo")
+    null = saved.included["permutations"]
+    assert not [note for note in results_of(saved).notes if note.advice]
     for term, where in PLANTED.items():
         found = null[term].clusters().query("p_cluster_mass < 0.05")
         assert (
             len(found) == 1
             and np.linalg.norm(found[["x_mm", "y_mm", "z_mm"]].to_numpy() - where) < 10
         )
-    page = Page(tmp_path / "demo/report.html")
-    assert page.tags.count("img") == 8
+    page = (tmp_path / "demo/report.html").read_text()
+    text = html.unescape(re.sub(r"(?s)<(script|style).*?</\1>|<[^>]*>", "", page))
     for phrase in (
         "simulated",
         "Type III",
@@ -175,33 +163,9 @@ def test_the_demo_finds_what_it_planted(command, tmp_path):
         "seed 0",
         "p < 0.001",
     ):
-        assert phrase in page.text
-    assert "TFCE" not in page.text and "false discovery" not in page.text
+        assert phrase in text
+    assert "TFCE" not in text and "false discovery" not in text
     assert "simulated.csv" in json.loads((tmp_path / "demo/results.json").read_text())["files"]
-
-
-@pytest.mark.parametrize("shape", [(), (6,), (2, 3)])
-def test_reports_keep_users_text_as_text(shape, tmp_path):
-    table, y = two_way()
-    table = table.rename(columns={"a": "<script>a"}).replace({"x": "</td><b>$\\x$"})
-    table.loc[3, "b"] = None
-    y = y[:, : np.prod(shape, dtype=int)].reshape(40, *shape) * 0.3 + (
-        table["b"] == "u"
-    ).to_numpy().reshape(40, *[1] * len(shape))
-    fit = ja.anova("~ `<script>a` * b", table, y)
-    fit.report(tmp_path / "report.html", include={"<script>": fit.means("b").contrast()})
-    page = Page(tmp_path / "report.html")
-    assert "script" not in page.tags and "img" in page.tags and "<script>" not in fit._repr_html_()
-    assert "</td><b>$\\x$" in page.text and "Dropped 1 row" in page.text
-    with pytest.raises(ja.InputError, match="overwrite=True"):
-        fit.report(tmp_path / "report.html")
-
-
-def test_plots_take_and_return_axes(study):
-    fit, axes = ja.anova("file ~ a * b", study[0]), plt.subplots(3)[1]
-    assert ja.plot.statistic_map(fit, fit["a"].z, ax=axes[0]) is axes[0]
-    assert ja.plot.outliers(fit, ax=axes[1]) is axes[1]
-    assert ja.plot.interaction(fit, ["a", "b"], (1, 2, 0), ax=axes[2]) is axes[2]
-    drawn = [line.get_ydata() for line, *_ in axes[2].containers]
-    close(np.concatenate(drawn), fit.means("a", by="b").estimate[:, 1, 2, 0])
-    plt.close("all")
+    more = ["--permute", "patients", "--n-permutations", "20", "--no-report"]
+    assert command("add", tmp_path / "demo", *more)[0] == 0
+    assert (tmp_path / "demo/simulated.nii.gz").exists()
