@@ -1,7 +1,7 @@
-"""REML for any random terms: independent blocks, and a dense remainder.
+"""REML for any random terms: reduce the rows to totals by block, guess, and search.
 
-`fit_shared` is for responses that have the same rows and weights, and `fit_own` for those with
-gaps or weights of their own. They differ only in how they reach the sums of `reml_sums`.
+The three entries differ in how the blocks are eliminated. Each takes, beside the responses, the
+x (K, k) at which an earlier search was cut short, or NaN, and gives where its own ended.
 """
 
 import functools
@@ -11,120 +11,158 @@ import jax
 import jax.numpy as jnp
 
 from jaxanova._kernels.products import apply, column_sums, product
-from jaxanova._kernels.reml_criterion import Patterns, evaluate
+from jaxanova._kernels.reml_counts import by_count
+from jaxanova._kernels.reml_criterion import Problem, evaluate
 from jaxanova._kernels.reml_matrices import (
+    identity_like,
+    inner,
     invert,
     log_product,
     packed,
-    semidefinite_root,
     times_vector,
 )
-from jaxanova._kernels.reml_newton import Space, minimise
-from jaxanova._kernels.reml_solution import Effects, LeastSquares, Rows, least_squares, solution
-from jaxanova._kernels.reml_sums import OwnScores, Reduced, SharedScores
+from jaxanova._kernels.reml_newton import Space, coordinates, minimise
+from jaxanova._kernels.reml_pairs import Pairs, PairTables
+from jaxanova._kernels.reml_solution import (
+    Effects,
+    LeastSquares,
+    Rows,
+    Solution,
+    least_squares,
+    solution,
+)
+from jaxanova._kernels.reml_sums import Totals
+
+# MINQUE may put the residual variance at or below zero. A first guess keeps this share for it.
+_LEAST_SHARE = 0.02
+
+Outcome = tuple[Solution[jax.Array], jax.Array]
 
 
 class Blocks(NamedTuple):
-    """The unweighted design: each row's block (n,), its columns there (d, n), X' and Z_2'.
+    """A design, without weights. The search stops after so many `rounds`."""
 
-    `numbers` counts the blocks from 0, and `start` is the first value of x.
-    """
-
-    levels: jax.Array
-    numbers: jax.Array
-    columns: jax.Array
-    fixed: jax.Array
-    dense: jax.Array
-    patterns: Patterns
+    levels: jax.Array  # Each row's block, (n,).
+    numbers: jax.Array  # 0 to m - 1.
+    columns: jax.Array  # Each row's entries of its block's Z, (n, d).
+    basis: jax.Array  # X, (n, p).
+    dense: jax.Array  # D' = [X, Z_2]', (a, n).
+    block_patterns: jax.Array
+    dense_patterns: jax.Array
     space: Space
-    start: jax.Array
+    identity: jax.Array  # The psi for which Psi is the identity.
+    rounds: jax.Array
+
+    def totals(self, columns: jax.Array, values: jax.Array) -> jax.Array:
+        """Sum, within each block, columns (n, ...) times values (n, k); gives (..., m, k)."""
+        terms = columns[..., None] * jnp.expand_dims(values, range(1, columns.ndim))
+        return jnp.moveaxis(jax.ops.segment_sum(terms, self.levels, len(self.numbers)), 0, -2)
 
 
-class SharedBlocks(NamedTuple):
-    """The weighted design, reduced once: `columns` are those of O, and `dense` is A'."""
+class PairDesign(NamedTuple):
+    """A design with blocks of two effects; `information` is the weighted D'D."""
 
+    blocks: Blocks
     rows: Rows
-    levels: jax.Array
-    columns: jax.Array
-    dense: jax.Array
-    scores: SharedScores
-    roots: jax.Array
-    within: jax.Array
-    df: jax.Array
-    patterns: Patterns
-    space: Space
-    start: jax.Array
+    tables: PairTables
+    information: jax.Array
 
 
-def _block_totals(columns: jax.Array, values: jax.Array, levels: jax.Array, m: int) -> jax.Array:
-    """Sum, within each block, columns (..., n) times values (n, k); gives (..., m, k)."""
-    terms = jnp.moveaxis(columns, -1, 0)[..., None] * jnp.expand_dims(
-        values, range(1, columns.ndim)
+class CountDesign(NamedTuple):
+    """A design with a random intercept; `sizes` are z'z for a level with 1, 2, ... rows."""
+
+    blocks: Blocks
+    sizes: jax.Array
+
+
+def fit_pairs(design: PairDesign, y: jax.Array, x: jax.Array) -> Outcome:
+    """Fit complete responses, (n, k)."""
+    blocks, start = design.blocks, least_squares(design.rows, y)
+    weighted = design.rows.root_weights[:, None] * start.residuals
+    c = blocks.totals(blocks.columns, weighted)
+    n, p = blocks.basis.shape
+    problem = Problem(
+        design.information[:, :, None],
+        apply(blocks.dense, weighted),
+        start.residual_ss,
+        jnp.asarray(n - p, c.dtype),
+        blocks.dense_patterns,
+        Pairs(design.tables, c, packed(c[:, None] * c)).eliminate,
     )
-    return jnp.moveaxis(jax.ops.segment_sum(terms, levels, m), 0, -2)
+    return _search(blocks, start, problem, design.tables.sizes[..., None], c, x)
 
 
-def fit_shared(design: SharedBlocks, y: jax.Array) -> dict[str, jax.Array]:
-    """Fit complete responses (n, k)."""
-    start = least_squares(design.rows, y)
-    c = _block_totals(design.columns, start.residuals, design.levels, design.roots.shape[2])
-    data = Reduced(
-        scores=design.scores,
-        roots=design.roots[..., None],
-        residuals=c,
-        within=design.within[..., None],
-        within_cross=apply(design.dense, start.residuals) - design.scores.collect(c),
-        within_ss=start.residual_ss - column_sums(c.reshape(-1, y.shape[1]) ** 2),
-        df=design.df,
-    )
-    return _fit(design, start, data)
+def fit_counts(design: CountDesign, y: jax.Array, weights: jax.Array, x: jax.Array) -> Outcome:
+    """Fit responses whose weights are 1, or 0 in a gap."""
+    blocks = design.blocks
+    weights = weights.astype(design.sizes.dtype)
+    start, totals, problem = _reduce(blocks, y, weights)
+    counts = jnp.round(totals.sizes[0, 0] / design.sizes[0])
+    pooled = by_count(design.sizes, counts, totals.dense[:, :, 0], totals.residuals[0])
+    problem = problem._replace(eliminate=pooled.eliminate)
+    return _search(blocks, start, problem, totals.sizes, totals.residuals, x)
 
 
-def fit_own(design: Blocks, y: jax.Array, weights: jax.Array) -> dict[str, jax.Array]:
-    """Fit responses (n, k), each with its weights, which are 0 in its gaps."""
-    present = weights > 0
-    weights = weights.astype(design.fixed.dtype)
-    unit = column_sums(weights) / present.sum(axis=0)
-    weights, y = weights / unit, jnp.where(present, y, 0)
-    p = len(design.fixed)
-    dense = jnp.concatenate([design.fixed, design.dense])
-    whole = product("kan,bn->abk", weights.T[:, None] * dense, dense)
-    coefficients = times_vector(invert(whole[:p, :p])[0], apply(design.fixed, weights * y))
-    e = y - apply(design.fixed.T, coefficients)
+def fit_general(blocks: Blocks, y: jax.Array, weights: jax.Array, x: jax.Array) -> Outcome:
+    """Fit responses with any weights, which are 0 in a gap."""
+    weights = weights.astype(blocks.basis.dtype)
+    unit = column_sums(weights) / (weights > 0).sum(axis=0)
+    start, totals, problem = _reduce(blocks, y, weights / unit)
+    found, x = _search(blocks, start, problem, totals.sizes, totals.residuals, x)
+    log_weights = log_product(jnp.where(weights > 0, weights / unit, 1))
+    return found._replace(residual=found.residual * unit, criterion=found.criterion - log_weights), x
+
+
+def _reduce(blocks: Blocks, y: jax.Array, weights: jax.Array) -> tuple[LeastSquares, Totals, Problem]:
+    p, z = blocks.basis.shape[1], blocks.columns
+    y = jnp.where(weights > 0, y, 0)
+    information = product("an,nbk->abk", blocks.dense, blocks.dense.T[:, :, None] * weights[:, None])
+    coefficients = times_vector(invert(information[:p, :p])[0], apply(blocks.dense[:p], weights * y))
+    e = y - apply(blocks.basis, coefficients)
     start = LeastSquares(coefficients, e, column_sums(weights * e**2), column_sums(coefficients**2))
-    data = reduce_own(design, start, weights, whole)
-    result = _fit(design, start, data._replace(df=present.sum(axis=0) - 1.0 * p))
-    # So far the weights were scaled to a mean of 1, and the criterion was that of weighted data.
-    result["residual"] *= unit
-    result["criterion"] -= log_product(jnp.where(present, weights, 1))
-    return result
-
-
-def reduce_own(
-    design: Blocks, start: LeastSquares, weights: jax.Array, whole: jax.Array
-) -> Reduced:
-    totals = functools.partial(_block_totals, levels=design.levels, m=len(design.numbers))
-    z, dense = design.columns, jnp.concatenate([design.fixed, design.dense])
-    whitener, roots = semidefinite_root(totals(z[:, None] * z, weights))
-    c = times_vector(whitener, totals(z, weights * start.residuals))
-    g = times_vector(whitener[:, :, None], totals(z[:, None] * dense, weights))
-    scores = OwnScores(jnp.transpose(g, (3, 1, 0, 2)))
-    return Reduced(
-        scores=scores,
-        roots=roots,
-        residuals=c,
-        within=whole - product("kagi,kbgi->abk", scores.scores, scores.scores),
-        within_cross=apply(dense, weights * start.residuals) - scores.collect(c),
-        within_ss=start.residual_ss - column_sums(c.reshape(-1, c.shape[-1]) ** 2),
-        df=jnp.zeros(()),
+    dense = blocks.totals(blocks.dense.T[:, :, None] * z[:, None], weights)
+    totals = Totals(
+        sizes=blocks.totals(z[:, :, None] * z[:, None], weights),
+        residuals=blocks.totals(z, weights * e),
+        dense=jnp.moveaxis(dense, -1, 0),
+        patterns=blocks.block_patterns,
     )
+    df = ((weights > 0).sum(axis=0) - p).astype(weights.dtype)
+    cross = apply(blocks.dense, weights * e)
+    return start, totals, Problem(information, cross, start.residual_ss, df, blocks.dense_patterns, totals.eliminate)
 
 
-def _fit(design: Blocks | SharedBlocks, start: LeastSquares, data: Reduced) -> dict[str, jax.Array]:
-    p, k = start.coefficients.shape
-    x = jnp.broadcast_to(design.start[:, None], (len(design.start), k))
-    optimum = minimise(functools.partial(evaluate, design.patterns, data), design.space, x)
-    found = optimum.found
+def _first_guess(blocks: Blocks, problem: Problem, sizes: jax.Array, c: jax.Array) -> jax.Array:
+    """Improve on Psi = I for the blocks by Rao's MINQUE, ignoring the dense columns.
+
+    That writes Var y = s H + sum delta_k H_k, and equates r and each r_k to their expectations.
+    """
+    patterns = blocks.block_patterns
+    f = invert(identity_like(sizes) + sizes)[0]
+    s, u = identity_like(sizes) - f, times_vector(f, c)
+    r = problem.ss - (c * u).sum(axis=(0, 1))
+    squares = product("Kgh,ghk->Kk", patterns, (u[:, None] * u).sum(axis=2))
+    traces = product("Kgh,ghk->Kk", patterns, s.sum(axis=2))
+    se = product("ghik,Khj->Kgjik", s, patterns)
+    expected = product("Kghik,Lhgik->KLk", se, se) - traces[:, None] * traces / problem.df
+    delta = times_vector(invert(expected)[0], squares - traces * r / problem.df)
+    scale = jnp.maximum(r - inner(traces, delta), _LEAST_SHARE * r) / problem.df
+    change = jnp.where(jnp.isfinite(delta / scale), delta / scale, 0)
+    return blocks.identity[:, None] + jnp.pad(change, [(0, len(problem.patterns)), (0, 0)])
+
+
+def _search(
+    blocks: Blocks,
+    start: LeastSquares,
+    problem: Problem,
+    sizes: jax.Array,
+    c: jax.Array,
+    x: jax.Array,
+) -> Outcome:
+    guess = coordinates(blocks.space, _first_guess(blocks, problem, sizes, c))
+    x = jnp.where(jnp.isnan(x), guess, x)
+    optimum = minimise(functools.partial(evaluate, problem), blocks.space, x, blocks.rounds)
+    found, p = optimum.found, len(start.coefficients)
     effects = Effects(
         shift=found.coefficients[:p],
         r=found.r,
@@ -132,4 +170,4 @@ def _fit(design: Blocks | SharedBlocks, start: LeastSquares, data: Reduced) -> d
         covariance=packed(found.inverse[:p, :p]),
         covariance_slopes=packed(found.inverse_slopes[:p, :p]),
     )
-    return solution(start, optimum, effects, data.df)
+    return solution(start, optimum, effects, problem.df), optimum.x

@@ -4,6 +4,7 @@ The first two axes are the matrix. Any others, with the responses last, list ind
 """
 
 import functools
+import math
 import operator
 
 import jax
@@ -41,11 +42,32 @@ def packed(matrix: jax.Array) -> jax.Array:
     return matrix[np.triu_indices(len(matrix))]
 
 
+def unpacked(triangle: jax.Array) -> jax.Array:
+    size = math.isqrt(2 * len(triangle))
+    places = np.zeros((size, size), dtype=np.int32)
+    places[np.triu_indices(size)] = np.arange(len(triangle))
+    return triangle[np.maximum(places, places.T)]
+
+
+def settled(values: jax.Array) -> jax.Array:
+    """Have values stored. XLA would compute a sum of products anew at each use, but no quotient."""
+    return values / (1 + 0 * values)
+
+
+def _written_out(left: jax.Array, right: jax.Array) -> jax.Array:
+    return functools.reduce(operator.add, (left[:, j, None] * right[j] for j in range(len(right))))
+
+
 def times(left: jax.Array, right: jax.Array) -> jax.Array:
     """Multiply matrices that have the same number of axes."""
     if len(right) > _WRITTEN_OUT:
         return product("ij...,jl...->il...", left, right)
-    return functools.reduce(operator.add, (left[:, j, None] * right[j] for j in range(len(right))))
+    return left * right if len(right) == 1 else settled(_written_out(left, right))
+
+
+def triple(left: jax.Array, middle: jax.Array, right: jax.Array) -> jax.Array:
+    """Multiply three matrices. The smallest are done in a single pass."""
+    return times((_written_out if len(middle) <= 2 else times)(left, middle), right)
 
 
 def times_vector(matrix: jax.Array, vector: jax.Array) -> jax.Array:
@@ -54,7 +76,9 @@ def times_vector(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 def inner(left: jax.Array, right: jax.Array) -> jax.Array:
     """Sum products over the first axis."""
-    return times(left[None], right[:, None])[0, 0]
+    if len(left) > 2 * _WRITTEN_OUT:
+        return (left * right).sum(axis=0)
+    return settled(functools.reduce(operator.add, (left[j] * right[j] for j in range(len(left)))))
 
 
 def log_product(values: jax.Array) -> jax.Array:
@@ -107,16 +131,15 @@ def invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     if len(matrix) == 2:
         determinant = matrix[0, 0] * matrix[1, 1] - matrix[0, 1] ** 2
         adjugate = (matrix[0, 0] + matrix[1, 1]) * identity_like(matrix) - matrix
-        return adjugate * (1 / determinant), determinant[None]
+        return settled(adjugate * (1 / determinant)), determinant[None]
     lower, pivots = eliminate(matrix)
     return times(transposed(lower), lower / pivots[:, None]), pivots
 
 
-def semidefinite_root(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Give W, for which W M W' is the identity but for zeros, and R = W M, for which R'R = M."""
+def semidefinite_root(matrix: jax.Array) -> jax.Array:
+    """Give an R with R'R equal to a positive semidefinite matrix."""
     lower, pivots = eliminate(matrix, _DEPENDENT)
-    whitener = lower * jnp.where(pivots > 0, jax.lax.rsqrt(pivots), 0)[:, None]
-    return whitener, times(whitener, matrix)
+    return times(lower, matrix) * jnp.where(pivots > 0, jax.lax.rsqrt(pivots), 0)[:, None]
 
 
 def eigen(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:

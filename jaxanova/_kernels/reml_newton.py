@@ -35,6 +35,7 @@ _SINGULAR = 1e-4
 _FLAT = 1e-9
 # Rounding can raise the criterion by this much, where the variance ratio is very large.
 _SLACK = 1e-5
+_INSIDE = 0.02
 _SHRINK = 0.35
 _LONGEST_STEP = 1.0  # Relative to 1 + |x|, like the next.
 _ESCAPE = 0.05  # The shortest step along a direction of negative curvature.
@@ -68,6 +69,7 @@ class Optimum(NamedTuple, Generic[Found]):
     at the boundary.
     """
 
+    x: jax.Array
     psi: jax.Array
     value: jax.Array
     spread: jax.Array
@@ -86,7 +88,7 @@ class _Search(NamedTuple, Generic[Found]):
 
 
 def minimise(
-    evaluate: Callable[[jax.Array], tuple[Criterion, Found]], space: Space, start: jax.Array
+    evaluate: Callable[[jax.Array], tuple[Criterion, Found]], space: Space, start: jax.Array, rounds: jax.Array | int = MAX_ROUNDS
 ) -> Optimum[Found]:
     """Search from x = `start`, (K, k). A response that is done stays put while others go on."""
 
@@ -95,7 +97,7 @@ def minimise(
         psi, jacobian = _parameters(space, x)
         criterion, found = evaluate(psi)
         step, spread, stationary, curved = _newton_step(space, x, jacobian, criterion)
-        accepted = criterion.value <= search.lowest + _SLACK
+        accepted = jnp.isfinite(criterion.value) & (criterion.value <= search.lowest + _SLACK)
         escaped = ((x >= space.ceiling[:, None]) & (step > 0)).any(axis=0)
         hopeless = ~accepted & (search.rounds == 0)
         done = search.done | hopeless | (accepted & (stationary | escaped))
@@ -107,19 +109,40 @@ def minimise(
             jnp.where(moved, criterion.value, search.lowest),
             jnp.where(done, search.step, jnp.where(accepted, step, _SHRINK * search.step)),
             done,
-            Optimum(psi, criterion.value, spread, singular, converged, found),
+            Optimum(jnp.where(accepted, x + step, search.best), psi, criterion.value, spread, singular, converged, found),
         )
 
     def unfinished(search: _Search[Found]) -> jax.Array:
-        return ~search.done.all() & (search.rounds < MAX_ROUNDS)
+        return ~search.done.all() & (search.rounds < rounds)
 
     evaluate = jax.jit(evaluate)  # So that asking for shapes does not trace it a second time.
     value, flags = jnp.zeros_like(start[0]), jnp.zeros(start.shape[1], bool)
     found = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start)[1])
-    nothing = Optimum(start, value, jnp.zeros((len(start), *start.shape)), flags, flags, found)
+    nothing = Optimum(start, start, value, jnp.zeros((len(start), *start.shape)), flags, flags, found)
     highest = value + jnp.finfo(value.dtype).max
     first = _Search(jnp.int32(0), start, highest, jnp.zeros_like(start), flags, nothing)
     return jax.lax.while_loop(unfinished, advance, first).last
+
+
+def coordinates(space: Space, psi: jax.Array) -> jax.Array:
+    """Give the x of a first guess at psi, moved a little inside the boundary."""
+    variances = jnp.log1p(jnp.maximum(psi, 0))
+    if space.all_lone:
+        return variances
+    root = _with_eigenvalues(space, psi, lambda values: jnp.sqrt(jnp.maximum(values, _INSIDE)))[0]
+    return jnp.where(space.lone[:, None], variances, root)
+
+
+def _with_eigenvalues(
+    space: Space, entries: jax.Array, change: Callable[[jax.Array], jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """Change the eigenvalues of the blocks with these entries; give the new entries, and those."""
+    entries = jnp.where(space.lone[:, None], 1, entries)
+    values, vectors = eigen(product("Kab,Kk->abk", space.patterns, entries))
+    values = change(values)
+    matrix = times(transposed(vectors), values[:, None] * vectors)
+    counts = space.patterns.sum(axis=(1, 2))[:, None]
+    return product("Kab,abk->Kk", space.patterns, matrix) / counts, values
 
 
 def _feasible(space: Space, x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -130,10 +153,9 @@ def _feasible(space: Space, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     if space.all_lone:
         return clipped, singular
     # T and |T| have the same square. With eigenvalues of both signs, T would have false minima.
-    values, vectors = eigen(product("Kab,Kk->abk", space.patterns, jnp.where(lone, 1, x)))
-    values = jnp.where(jnp.abs(values) < _SINGULAR, 0, jnp.abs(values))
-    root = times(transposed(vectors), values[:, None] * vectors)
-    entries = product("Kab,abk->Kk", space.patterns, root) / space.patterns.sum((1, 2))[:, None]
+    entries, values = _with_eigenvalues(
+        space, x, lambda values: jnp.where(jnp.abs(values) < _SINGULAR, 0, jnp.abs(values))
+    )
     return jnp.where(lone, clipped, entries), singular | (values == 0).any(axis=0)
 
 

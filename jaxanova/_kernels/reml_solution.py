@@ -6,7 +6,7 @@ the estimate of sigma^2 is r / nu, and lme4's REMLcrit is
     f = log|H| + log|X'H^-1 X| + nu (1 + log(2 pi r / nu)).
 """
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,28 @@ from jaxanova._kernels.reml_newton import Criterion, Found, Optimum
 FITTED, NOT_FINITE, EXACT_FIT, NOT_CONVERGED = range(4)
 # A residual sum of squares below this share of the response's is rounding.
 _EXACT = 1e-26
+
+Values = TypeVar("Values")
+
+
+class Solution(NamedTuple, Generic[Values]):
+    """REML fits, with the responses last. The numbers are NaN unless `status` is FITTED.
+
+    V = sigma^2 C is the coefficients' `covariance`, as a packed triangle. `wobble` holds K such
+    matrices D_j, for which Satterthwaite's df of a row l is 1 / (1 / nu + sum (l'D_j l / l'Vl)^2).
+    They are the derivatives of V along the axes in which the Hessian of f is the identity.
+    `components` are sigma^2 psi, and `residual` is sigma^2 for a row of weight 1.
+    """
+
+    coefficients: Values
+    covariance: Values
+    wobble: Values
+    components: Values
+    residual: Values
+    criterion: Values
+    df_residual: Values
+    singular: Values
+    status: Values
 
 
 class Rows(NamedTuple):
@@ -74,29 +96,22 @@ def one_variance_criterion(
 
 def solution(
     start: LeastSquares, optimum: Optimum[Found], effects: Effects, df: jax.Array
-) -> dict[str, jax.Array]:
-    """Gather what later questions need. `optimum.value` is f without its constant.
-
-    V = sigma^2 C is the coefficients' covariance. `wobble` holds K matrices D_j for which
-    Satterthwaite's df of a row l is 1 / (1 / nu + sum_j (l'D_j l / l'V l)^2). They are the
-    derivatives of V along the axes in which the Hessian of f is the identity.
-    """
-    variance = effects.r / df
+) -> Solution[jax.Array]:
+    """Gather what later questions need. `optimum.value` is f without its constant."""
     slopes = effects.covariance_slopes + effects.covariance[:, None] * effects.log_r_slopes
     status = jnp.where(optimum.converged, FITTED, NOT_CONVERGED)
     status = jnp.where(start.residual_ss <= _EXACT * start.fitted_ss, EXACT_FIT, status)
     status = jnp.where(jnp.isfinite(start.residual_ss), status, NOT_FINITE)
-    numbers = {
-        "coefficients": start.coefficients + effects.shift,
-        "covariance": variance * effects.covariance,
-        "wobble": variance * times(optimum.spread, transposed(slopes)),
-        "components": variance * optimum.psi,
-        "residual": variance,
-        "criterion": optimum.value + df * (1 + jnp.log(2 * jnp.pi / df)),
-    }
-    return {
-        **{name: jnp.where(status == FITTED, x, jnp.nan) for name, x in numbers.items()},
-        "df_residual": jnp.broadcast_to(df, variance.shape),
-        "singular": optimum.singular & (status == FITTED),
-        "status": status.astype(jnp.int8),
-    }
+    fitted = jnp.where(status == FITTED, 1, jnp.nan)
+    variance = fitted * effects.r / df
+    return Solution(
+        coefficients=fitted * (start.coefficients + effects.shift),
+        covariance=variance * effects.covariance,
+        wobble=variance * times(optimum.spread, transposed(slopes)),
+        components=variance * optimum.psi,
+        residual=variance,
+        criterion=fitted * (optimum.value + df * (1 + jnp.log(2 * jnp.pi / df))),
+        df_residual=jnp.broadcast_to(df, variance.shape),
+        singular=optimum.singular & (status == FITTED),
+        status=status.astype(jnp.int8),
+    )

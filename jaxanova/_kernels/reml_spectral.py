@@ -19,6 +19,7 @@ from jaxanova._kernels.reml_newton import Criterion, Space, minimise
 from jaxanova._kernels.reml_solution import (
     Effects,
     Rows,
+    Solution,
     least_squares,
     one_variance_criterion,
     solution,
@@ -70,7 +71,7 @@ class Spectrum(NamedTuple):
     grid_scale: jax.Array  # and the factor that makes r an increasing function of f.
 
 
-def fit_spectral(spectrum: Spectrum, y: jax.Array) -> dict[str, jax.Array]:
+def fit_spectral(spectrum: Spectrum, y: jax.Array) -> Solution[jax.Array]:
     """Fit responses (n, k)."""
     start = least_squares(spectrum.rows, y)
     coordinates, class_ss = spectrum.pooling.reduce(start.residuals)

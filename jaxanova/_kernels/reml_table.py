@@ -18,6 +18,7 @@ from jaxanova._kernels.reml_newton import Criterion, Space, minimise
 from jaxanova._kernels.reml_solution import (
     Effects,
     Rows,
+    Solution,
     least_squares,
     one_variance_criterion,
     solution,
@@ -73,7 +74,7 @@ class Table(NamedTuple):
     grid_scale: jax.Array  # and the factor that makes r an increasing function of f.
 
 
-def fit_table(table: Table, y: jax.Array) -> dict[str, jax.Array]:
+def fit_table(table: Table, y: jax.Array) -> Solution[jax.Array]:
     """Fit responses (n, k)."""
     start = least_squares(table.rows, y)
     coordinates, class_ss = table.pooling.reduce(start.residuals)

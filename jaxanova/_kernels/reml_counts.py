@@ -1,0 +1,61 @@
+"""Eliminate a random intercept from responses with gaps but no weights.
+
+In `reml_sums`, A_i is then proportional to the number of rows that a response has in level i. So
+the levels with equal counts can be summed once, and a round costs nothing that grows with them.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxanova._kernels.products import product
+from jaxanova._kernels.reml_criterion import BlockSlopes, Eliminated
+from jaxanova._kernels.reml_matrices import inner, settled, times_vector
+
+
+class Counts(NamedTuple):
+    """For each count: A (counts, 1), how many levels have it, and their sums of G'G, G'c and c^2."""
+
+    sizes: jax.Array
+    levels: jax.Array
+    information: jax.Array
+    cross: jax.Array
+    ss: jax.Array
+
+    def _weighted(self, weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        return (
+            inner(weights[:, None, None], self.information),
+            inner(weights[:, None], self.cross),
+            inner(weights, self.ss),
+        )
+
+    def eliminate(self, psi: jax.Array) -> Eliminated:
+        f = 1 / (1 + psi * self.sizes)
+        log_determinant = -inner(self.levels, jnp.log(f))
+        return Eliminated(*self._weighted(psi * f), log_determinant, functools.partial(self._slopes, f))
+
+    def _slopes(self, f: jax.Array, inverse: jax.Array, b: jax.Array, kappa: jax.Array) -> BlockSlopes:
+        """Differentiate W = psi F, which gives F^2, and then -2 A F^3."""
+        taken = (self.information * inverse).sum(axis=(1, 2))
+        explained = (self.information * settled(b[:, None] * b)).sum(axis=(1, 2))
+        residual_ss = self.ss - 2 * (self.cross * b).sum(axis=1) + explained
+        s = self.sizes * f
+        information, cross, _ = self._weighted(f**2)
+        return BlockSlopes(
+            trace=inner(f, self.levels * self.sizes - f * taken)[None],
+            r=-inner(f**2, residual_ss)[None],
+            information=information[:, :, None],
+            cross=(cross - times_vector(information, b))[:, None],
+            curvature=inner(s, 2 * f**2 * (taken + kappa * residual_ss) - self.levels * s)[None, None],
+        )
+
+
+def by_count(sizes: jax.Array, counts: jax.Array, dense: jax.Array, residuals: jax.Array) -> Counts:
+    """Sum G (k, a, m) and c (m, k) over the levels whose `counts` are 1, 2, ..., len(sizes)."""
+    member = (counts.T[:, None] == 1 + jnp.arange(len(sizes))[:, None]).astype(sizes.dtype)
+    totals = jnp.concatenate([dense, residuals.T[:, None]], axis=1)
+    products = settled(product("kcai,kbi->cabk", member[:, :, None] * totals[:, None], totals))
+    levels = member.sum(axis=2).T
+    return Counts(sizes[:, None], levels, products[:, :-1, :-1], products[:, :-1, -1], products[:, -1, -1])
