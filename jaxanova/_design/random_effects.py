@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxanova._design.covariates import make_covariate
+from jaxanova._design.covariates import has_lower_powers, make_covariate
 from jaxanova._design.formula import Product, RandomTerm
 from jaxanova._design.model import Model, Term, distinct_rows
 from jaxanova._design.plan import Plan
@@ -99,13 +99,13 @@ class Component:
 
 def relative_weights(plan: Plan) -> Array:
     """Give the weights of the rows analysed, scaled to a mean of 1."""
-    weights = plan.root_weights**2
+    weights = plan.weights[plan.rows.ravel()]
     return np.asarray(weights / weights.mean())
 
 
 def random_effects(plan: Plan) -> tuple[Component, ...]:
     """Build the components of a plan's random terms, on the rows that it analyses."""
-    table = plan.table[list(plan.formula.columns)].iloc[plan.rows.ravel()]
+    table = plan.table.iloc[plan.rows.ravel()]
     components = []
     for term in plan.formula.random:
         codes = np.column_stack([make_factor(table[name]).codes for name in term.group])
@@ -136,7 +136,8 @@ def _effects_model(plan: Plan, table: pd.DataFrame, products: Sequence[Product])
         if not symbol.transform and (symbol.column in declared or not is_numeric(column)):
             factors[symbol.label] = make_factor(column)
         else:
-            covariates[symbol.label] = make_covariate(symbol, table, plan.options.center)
+            shifted = has_lower_powers(replace(plan.formula, terms=tuple(products)), symbol)
+            covariates[symbol.label] = make_covariate(symbol, table, plan.options.center, shifted)
     terms = []
     for product in products:
         labels = [symbol.label for symbol in product]

@@ -10,6 +10,7 @@ from scipy import sparse
 from jaxanova._design.plan import Plan
 from jaxanova._design.random_effects import Component, random_effects, relative_weights
 from jaxanova._design.random_effects_layout import choose_layout
+from jaxanova._design.spans import orthonormal
 from jaxanova._design.variables import check_factor, is_numeric, make_factor
 from jaxanova._messages import InputError, Note, listing
 from jaxanova._typing import Array
@@ -35,12 +36,6 @@ def check_random_effects(plan: Plan) -> list[Note]:
 
 def _check_options(plan: Plan) -> None:
     label = plan.formula.random[0].label
-    if plan.options.subject or plan.options.random:
-        other = "subject=" if plan.options.subject else "random="
-        raise InputError(
-            f"{other} and a random term such as {label} are two analyses of repeated measures; "
-            "use only one."
-        )
     if plan.options.varying:
         raise InputError(
             f"Covariates that differ by response cannot be combined with the random term {label}."
@@ -83,7 +78,8 @@ def _information(plan: Plan, components: Sequence[Component]) -> Array:
     Here H_k = Z E_k Z', and P = I - QQ'. REML sees only the matrices P H_k P, so the parameters
     are identified just if those are independent, which is if this, their Gram matrix, is regular.
     """
-    basis, root_weights = plan.strata[0].basis, np.sqrt(relative_weights(plan))
+    root_weights = np.sqrt(relative_weights(plan))
+    basis = orthonormal(root_weights[:, None] * plan.strata[0].basis)
     factors = []
     for component in components:
         z, identity = component.matrix(root_weights), sparse.eye_array(component.count)

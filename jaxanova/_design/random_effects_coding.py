@@ -11,6 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxanova._design.model import Model, Term, parent_of
+from jaxanova._design.sample import Sample
+from jaxanova._design.spans import Spans
 from jaxanova._typing import Array
 
 # A column with less than this share of its length outside the span of others is aliased.
@@ -54,3 +56,41 @@ def treatment_coding(model: Model, block: Callable[[Term], Array]) -> dict[Term,
         coding[term] = treatment_columns(model, term, columns, basis)
         basis = np.linalg.qr(np.hstack([basis, columns[:, coding[term]]]))[0]
     return coding
+
+
+def log_determinant(spans: Spans) -> float:
+    """Give log|X'X| for R's model matrix X, which is the constant in lme4's REML criterion."""
+    model, total = spans.model, 0.0
+    coding = treatment_coding(model, spans.block)
+    for term, kept in coding.items():
+        # R's polynomials have length 1, and ours a mean square of 1.
+        polynomials = sum(model.covariates[x].symbol.transform == "poly" for x in term.covariates)
+        total += len(kept) * (2 * np.log(model.unit(term)) - polynomials * np.log(model.n))
+    columns = np.hstack([spans.block(term)[:, kept] for term, kept in coding.items()])
+    return float(total + 2 * np.log(np.abs(np.diag(np.linalg.qr(columns, mode="r")))).sum())
+
+
+def in_lmertest_basis(sample: Sample, term: Term, rows: Array) -> Array:
+    """Recombine the rows, (q, rank, k), of a term's hypothesis into those that lmerTest uses.
+
+    For Type III, each has a 1 on one of the term's own parameters, and 0 on the others. For Types
+    I and II it keeps the 1, and is made uncorrelated with the later rows under least squares.
+    """
+    spans = sample.plan.strata[0].spans
+    block = spans.block(term)
+    seen = rows[:, :, 0] @ block
+    seen *= np.linalg.norm(seen, axis=0) > _ALIASED * np.linalg.norm(block, axis=0)
+    own = treatment_columns(spans.model, term, seen, seen[:, :0])
+    if len(own) != len(rows):
+        return rows
+    by_response = np.moveaxis(rows, -1, 0)
+    rows = np.moveaxis(np.linalg.solve(by_response @ block[:, own], by_response), 0, -1)
+    if sample.plan.options.ss_type > 2 and len(sample.plan.terms) > 1:
+        return rows
+    whitened = sample.orthonormal_functionals(rows).copy()
+    rows = rows + np.zeros_like(whitened)
+    for last in reversed(range(1, len(rows))):
+        overlaps = (whitened[: last + 1] * whitened[last]).sum(axis=1, keepdims=True)
+        for values in (rows, whitened):
+            values[:last] -= overlaps[:last] / overlaps[last] * values[last]
+    return rows

@@ -46,6 +46,7 @@ class Blocks(NamedTuple):
     numbers: jax.Array  # 0 to m - 1.
     columns: jax.Array  # Each row's entries of its block's Z, (n, d).
     basis: jax.Array  # X, (n, p).
+    unused: jax.Array  # 1 for each column of X that is zero, and only keeps its shape.
     dense: jax.Array  # D' = [X, Z_2]', (a, n).
     block_patterns: jax.Array
     dense_patterns: jax.Array
@@ -117,6 +118,7 @@ def _reduce(blocks: Blocks, y: jax.Array, weights: jax.Array) -> tuple[LeastSqua
     p, z = blocks.basis.shape[1], blocks.columns
     y = jnp.where(weights > 0, y, 0)
     information = product("an,nbk->abk", blocks.dense, blocks.dense.T[:, :, None] * weights[:, None])
+    information += jnp.diag(jnp.pad(blocks.unused, (0, len(information) - p)))[:, :, None]
     coefficients = times_vector(invert(information[:p, :p])[0], apply(blocks.dense[:p], weights * y))
     e = y - apply(blocks.basis, coefficients)
     start = LeastSquares(coefficients, e, column_sums(weights * e**2), column_sums(coefficients**2))
@@ -127,7 +129,7 @@ def _reduce(blocks: Blocks, y: jax.Array, weights: jax.Array) -> tuple[LeastSqua
         dense=jnp.moveaxis(dense, -1, 0),
         patterns=blocks.block_patterns,
     )
-    df = ((weights > 0).sum(axis=0) - p).astype(weights.dtype)
+    df = (weights > 0).sum(axis=0) - p + blocks.unused.sum()
     cross = apply(blocks.dense, weights * e)
     return start, totals, Problem(information, cross, start.residual_ss, df, blocks.dense_patterns, totals.eliminate)
 

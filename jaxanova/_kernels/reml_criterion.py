@@ -86,7 +86,7 @@ def evaluate(problem: Problem, psi: jax.Array) -> tuple[Criterion, Evaluation]:
     split = len(psi) - len(problem.patterns)
     blocks = problem.eliminate(psi[:split])
     information, cross = problem.information - blocks.information, problem.cross - blocks.cross
-    inverse, pivots = _invert_equations(information, problem.patterns, psi[split:])
+    inverse, pivots = invert_equations(information, problem.patterns, psi[split:])
     b = times_vector(inverse, cross)
     r = problem.ss - blocks.ss - inner(b, cross)
     kappa = problem.df / r
@@ -109,7 +109,7 @@ def evaluate(problem: Problem, psi: jax.Array) -> tuple[Criterion, Evaluation]:
     return criterion, Evaluation(b, r, inverse, slopes.r, slopes.inverse)
 
 
-def _invert_equations(
+def invert_equations(
     information: jax.Array, patterns: jax.Array, psi: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Invert M + diag(0, Psi_2^-1) as R'(RMR' + diag(0, I))^-1 R, so Psi_2 may be singular."""
@@ -125,7 +125,8 @@ def _invert_equations(
 
 def _through_equations(slopes: Slopes, blocks: BlockSlopes, kappa: jax.Array) -> jax.Array:
     """Give the part of h_kl, for each l of the blocks, that comes from the change in C and b."""
-    traces = (slopes.inverse[:, :, :, None] * blocks.information[:, :, None]).sum(axis=(0, 1))
+    flat = (-1, *slopes.inverse.shape[2:]), (-1, *blocks.information.shape[2:])
+    traces = inner(slopes.inverse.reshape(flat[0])[:, :, None], blocks.information.reshape(flat[1])[:, None])
     return -traces - 2 * kappa * times(transposed(slopes.coefficients), blocks.cross)
 
 

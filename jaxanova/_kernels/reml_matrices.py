@@ -9,7 +9,6 @@ import operator
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxanova._kernels.products import product
 
@@ -39,14 +38,16 @@ def diagonal(matrix: jax.Array) -> jax.Array:
 
 def packed(matrix: jax.Array) -> jax.Array:
     """Give the upper triangle, row by row."""
-    return matrix[np.triu_indices(len(matrix))]
+    size = len(matrix)
+    places = [i * size + j for i in range(size) for j in range(i, size)]
+    return matrix.reshape(-1, *matrix.shape[2:])[jnp.array(places)]
 
 
 def unpacked(triangle: jax.Array) -> jax.Array:
     size = math.isqrt(2 * len(triangle))
-    places = np.zeros((size, size), dtype=np.int32)
-    places[np.triu_indices(size)] = np.arange(len(triangle))
-    return triangle[np.maximum(places, places.T)]
+    rows = range(size)
+    starts = [i * size - i * (i + 1) // 2 for i in rows]
+    return triangle[jnp.array([[starts[min(i, j)] + max(i, j) for j in rows] for i in rows])]
 
 
 def settled(values: jax.Array) -> jax.Array:
@@ -76,8 +77,8 @@ def times_vector(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 def inner(left: jax.Array, right: jax.Array) -> jax.Array:
     """Sum products over the first axis."""
-    if len(left) > 2 * _WRITTEN_OUT:
-        return (left * right).sum(axis=0)
+    if len(left) > 3 * _WRITTEN_OUT:
+        return product("i...,i...->...", left, right)
     return settled(functools.reduce(operator.add, (left[j] * right[j] for j in range(len(left)))))
 
 
@@ -176,9 +177,9 @@ def eigen(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _rotate(matrix: jax.Array, vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Make the anti-diagonal zero (Golub and Van Loan, Matrix Computations, section 8.5)."""
     size = len(matrix)
-    side = np.sign(size - 1 - 2 * np.arange(size)).reshape(size, *[1] * (matrix.ndim - 2))
+    side = jnp.sign(size - 1.0 - 2 * jnp.arange(size)).reshape(size, *[1] * (matrix.ndim - 2))
     own, between = diagonal(matrix), diagonal(matrix[:, ::-1])
-    between = (between + between[::-1]) * np.abs(side)
+    between = (between + between[::-1]) * jnp.abs(side)
     gap = own[::-1] - own
     direction = jnp.where(gap == 0, side, jnp.sign(gap))
     divisor = jnp.abs(gap) + jnp.sqrt(gap**2 + between**2)

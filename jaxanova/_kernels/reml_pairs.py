@@ -95,20 +95,22 @@ class Pairs(NamedTuple):
     ) -> BlockSlopes:
         """Differentiate by phi, where dw/dphi_l = -a_l w^2, and then apply the chain rule."""
         tables, second = self.tables, self._sums(self.tables.second, w**2)
-        folded = packed(inverse * (2 - jnp.eye(len(b))[:, :, None]))
-        coefficient_products = packed(b[:, None] * b * (2 - jnp.eye(len(b))[:, :, None]))
+        twice_off_diagonal = 2 - jnp.eye(len(b))[:, :, None]
+        folded = settled(packed(inverse * twice_off_diagonal))
+        b_squared = settled(packed(b[:, None] * b * twice_off_diagonal))
 
         def last(values: jax.Array, vector: jax.Array) -> jax.Array:
-            return (values * vector).sum(axis=-2)
+            return inner(jnp.moveaxis(values, -2, 0), jnp.expand_dims(vector, range(1, values.ndim - 1)))
 
-        def residual_ss(sums: Sums) -> jax.Array:
-            """Turn sums of c'Ec into those of rho'E rho, where rho = c - Gb."""
-            return sums.ss - 2 * last(sums.cross, b) + last(sums.information, coefficient_products)
+        def over_phi(values: jax.Array) -> jax.Array:
+            return inner(jnp.expand_dims(phi, range(1, values.ndim - 1)), values)
 
-        slopes = Sums(*(x - inner(jnp.expand_dims(phi, range(1, x.ndim)), y) for x, y in zip(first, second, strict=True)))
+        # Sums with rho = c - Gb follow from those with c.
+        slopes = Sums(*(x - over_phi(y) for x, y in zip(first, second, strict=True)))
         trace = apply(tables.rates, w) - last(slopes.information, folded)
-        r = -residual_ss(slopes)
-        mixed = last(second.information, folded) + kappa * residual_ss(second)
+        r = 2 * last(slopes.cross, b) - slopes.ss - last(slopes.information, b_squared)
+        mixed = last(second.information, settled(folded + kappa * b_squared))
+        mixed += kappa * (second.ss - 2 * last(second.cross, b))
         removed = self._removed(phi, folded, b, kappa)
         curvature = mixed + transposed(mixed) - apply(tables.rate_products, w**2 * (1 + 2 * w * removed))
 

@@ -40,6 +40,7 @@ def make_blocks(layout: Layout, basis: Array, space: Space) -> Blocks:
         numbers=np.arange(layout.blocking.count),
         columns=layout.block_columns(),
         basis=basis,
+        unused=np.zeros(basis.shape[1]),
         dense=np.hstack([basis, layout.dense_columns()]).T,
         block_patterns=layout.block_patterns(),
         dense_patterns=layout.dense_patterns(),
