@@ -23,6 +23,8 @@ MAX_DENSE = 500
 MAX_WORK = 10_000_000
 # A larger block costs more than it saves.
 _MAX_BLOCK = 64
+# Blocks of one or two effects have solvers of their own, which are about so much faster.
+_SLOWER = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +73,9 @@ class Layout:
 
     @property
     def cost(self) -> int:
-        """The multiplications in one evaluation, roughly."""
+        """The time of one evaluation, roughly, in multiplications."""
         d, a = self.block_size, self.rank + self.dense_size
-        return self.blocking.count * d * (d + a) ** 2 + a**3
+        return (self.blocking.count * d * (d + a) ** 2 + a**3) * (_SLOWER if d > 2 else 1)
 
     def block_columns(self) -> Array:
         """Give each row's entries of Z in the columns of its own block, (n, block size)."""

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from jaxanova._design.plan import Plan
-from jaxanova._messages import InputError
 from jaxanova._models.interface import ErrorModel
 from jaxanova._models.known_variances import KnownVariances
 from jaxanova._models.mean_squares import ExpectedMeanSquares
+from jaxanova._models.mixed import Mixed
 from jaxanova._models.moderated import Moderated
 from jaxanova._models.residual import OneResidual
 from jaxanova._models.strata import ErrorStrata
@@ -18,7 +18,7 @@ def error_model(plan: Plan) -> type[ErrorModel]:
     """Give the model that a plan's formula and options ask for."""
     options = plan.options
     if plan.formula.random:
-        raise InputError("This error model is not available.")
+        return Mixed
     if options.known_variances:
         return KnownVariances
     if options.variance_groups:
