@@ -111,15 +111,23 @@ def fit_general(blocks: Blocks, y: jax.Array, weights: jax.Array, x: jax.Array) 
     start, totals, problem = _reduce(blocks, y, weights / unit)
     found, x = _search(blocks, start, problem, totals.sizes, totals.residuals, x)
     log_weights = log_product(jnp.where(weights > 0, weights / unit, 1))
-    return found._replace(residual=found.residual * unit, criterion=found.criterion - log_weights), x
+    return found._replace(
+        residual=found.residual * unit, criterion=found.criterion - log_weights
+    ), x
 
 
-def _reduce(blocks: Blocks, y: jax.Array, weights: jax.Array) -> tuple[LeastSquares, Totals, Problem]:
+def _reduce(
+    blocks: Blocks, y: jax.Array, weights: jax.Array
+) -> tuple[LeastSquares, Totals, Problem]:
     p, z = blocks.basis.shape[1], blocks.columns
     y = jnp.where(weights > 0, y, 0)
-    information = product("an,nbk->abk", blocks.dense, blocks.dense.T[:, :, None] * weights[:, None])
+    information = product(
+        "an,nbk->abk", blocks.dense, blocks.dense.T[:, :, None] * weights[:, None]
+    )
     information += jnp.diag(jnp.pad(blocks.unused, (0, len(information) - p)))[:, :, None]
-    coefficients = times_vector(invert(information[:p, :p])[0], apply(blocks.dense[:p], weights * y))
+    coefficients = times_vector(
+        invert(information[:p, :p])[0], apply(blocks.dense[:p], weights * y)
+    )
     e = y - apply(blocks.basis, coefficients)
     start = LeastSquares(coefficients, e, column_sums(weights * e**2), column_sums(coefficients**2))
     dense = blocks.totals(blocks.dense.T[:, :, None] * z[:, None], weights)
@@ -131,7 +139,11 @@ def _reduce(blocks: Blocks, y: jax.Array, weights: jax.Array) -> tuple[LeastSqua
     )
     df = (weights > 0).sum(axis=0) - p + blocks.unused.sum()
     cross = apply(blocks.dense, weights * e)
-    return start, totals, Problem(information, cross, start.residual_ss, df, blocks.dense_patterns, totals.eliminate)
+    return (
+        start,
+        totals,
+        Problem(information, cross, start.residual_ss, df, blocks.dense_patterns, totals.eliminate),
+    )
 
 
 def _first_guess(blocks: Blocks, problem: Problem, sizes: jax.Array, c: jax.Array) -> jax.Array:

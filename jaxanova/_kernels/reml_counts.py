@@ -34,9 +34,13 @@ class Counts(NamedTuple):
     def eliminate(self, psi: jax.Array) -> Eliminated:
         f = 1 / (1 + psi * self.sizes)
         log_determinant = -inner(self.levels, jnp.log(f))
-        return Eliminated(*self._weighted(psi * f), log_determinant, functools.partial(self._slopes, f))
+        return Eliminated(
+            *self._weighted(psi * f), log_determinant, functools.partial(self._slopes, f)
+        )
 
-    def _slopes(self, f: jax.Array, inverse: jax.Array, b: jax.Array, kappa: jax.Array) -> BlockSlopes:
+    def _slopes(
+        self, f: jax.Array, inverse: jax.Array, b: jax.Array, kappa: jax.Array
+    ) -> BlockSlopes:
         """Differentiate W = psi F, which gives F^2, and then -2 A F^3."""
         taken = (self.information * inverse).sum(axis=(1, 2))
         explained = (self.information * settled(b[:, None] * b)).sum(axis=(1, 2))
@@ -48,7 +52,9 @@ class Counts(NamedTuple):
             r=-inner(f**2, residual_ss)[None],
             information=information[:, :, None],
             cross=(cross - times_vector(information, b))[:, None],
-            curvature=inner(s, 2 * f**2 * (taken + kappa * residual_ss) - self.levels * s)[None, None],
+            curvature=inner(s, 2 * f**2 * (taken + kappa * residual_ss) - self.levels * s)[
+                None, None
+            ],
         )
 
 
@@ -58,4 +64,6 @@ def by_count(sizes: jax.Array, counts: jax.Array, dense: jax.Array, residuals: j
     totals = jnp.concatenate([dense, residuals.T[:, None]], axis=1)
     products = settled(product("kcai,kbi->cabk", member[:, :, None] * totals[:, None], totals))
     levels = member.sum(axis=2).T
-    return Counts(sizes[:, None], levels, products[:, :-1, :-1], products[:, :-1, -1], products[:, -1, -1])
+    return Counts(
+        sizes[:, None], levels, products[:, :-1, :-1], products[:, :-1, -1], products[:, -1, -1]
+    )

@@ -126,7 +126,9 @@ def invert_equations(
 def _through_equations(slopes: Slopes, blocks: BlockSlopes, kappa: jax.Array) -> jax.Array:
     """Give the part of h_kl, for each l of the blocks, that comes from the change in C and b."""
     flat = (-1, *slopes.inverse.shape[2:]), (-1, *blocks.information.shape[2:])
-    traces = inner(slopes.inverse.reshape(flat[0])[:, :, None], blocks.information.reshape(flat[1])[:, None])
+    traces = inner(
+        slopes.inverse.reshape(flat[0])[:, :, None], blocks.information.reshape(flat[1])[:, None]
+    )
     return -traces - 2 * kappa * times(transposed(slopes.coefficients), blocks.cross)
 
 

@@ -88,7 +88,10 @@ class _Search(NamedTuple, Generic[Found]):
 
 
 def minimise(
-    evaluate: Callable[[jax.Array], tuple[Criterion, Found]], space: Space, start: jax.Array, rounds: jax.Array | int = MAX_ROUNDS
+    evaluate: Callable[[jax.Array], tuple[Criterion, Found]],
+    space: Space,
+    start: jax.Array,
+    rounds: jax.Array | int = MAX_ROUNDS,
 ) -> Optimum[Found]:
     """Search from x = `start`, (K, k). A response that is done stays put while others go on."""
 
@@ -109,7 +112,15 @@ def minimise(
             jnp.where(moved, criterion.value, search.lowest),
             jnp.where(done, search.step, jnp.where(accepted, step, _SHRINK * search.step)),
             done,
-            Optimum(jnp.where(accepted, x + step, search.best), psi, criterion.value, spread, singular, converged, found),
+            Optimum(
+                jnp.where(accepted, x + step, search.best),
+                psi,
+                criterion.value,
+                spread,
+                singular,
+                converged,
+                found,
+            ),
         )
 
     def unfinished(search: _Search[Found]) -> jax.Array:
@@ -118,7 +129,9 @@ def minimise(
     evaluate = jax.jit(evaluate)  # So that asking for shapes does not trace it a second time.
     value, flags = jnp.zeros_like(start[0]), jnp.zeros(start.shape[1], bool)
     found = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start)[1])
-    nothing = Optimum(start, start, value, jnp.zeros((len(start), *start.shape)), flags, flags, found)
+    nothing = Optimum(
+        start, start, value, jnp.zeros((len(start), *start.shape)), flags, flags, found
+    )
     highest = value + jnp.finfo(value.dtype).max
     first = _Search(jnp.int32(0), start, highest, jnp.zeros_like(start), flags, nothing)
     return jax.lax.while_loop(unfinished, advance, first).last

@@ -100,7 +100,9 @@ class Pairs(NamedTuple):
         b_squared = settled(packed(b[:, None] * b * twice_off_diagonal))
 
         def last(values: jax.Array, vector: jax.Array) -> jax.Array:
-            return inner(jnp.moveaxis(values, -2, 0), jnp.expand_dims(vector, range(1, values.ndim - 1)))
+            return inner(
+                jnp.moveaxis(values, -2, 0), jnp.expand_dims(vector, range(1, values.ndim - 1))
+            )
 
         def over_phi(values: jax.Array) -> jax.Array:
             return inner(jnp.expand_dims(phi, range(1, values.ndim - 1)), values)
@@ -112,7 +114,9 @@ class Pairs(NamedTuple):
         mixed = last(second.information, settled(folded + kappa * b_squared))
         mixed += kappa * (second.ss - 2 * last(second.cross, b))
         removed = self._removed(phi, folded, b, kappa)
-        curvature = mixed + transposed(mixed) - apply(tables.rate_products, w**2 * (1 + 2 * w * removed))
+        curvature = (
+            mixed + transposed(mixed) - apply(tables.rate_products, w**2 * (1 + 2 * w * removed))
+        )
 
         def by_psi(values: jax.Array) -> jax.Array:
             shaped = jnp.expand_dims(determinant_slopes, range(1, values.ndim - 1))
@@ -128,7 +132,9 @@ class Pairs(NamedTuple):
             + tables.determinant[:, :, None] * (trace[-1] + kappa * r[-1]),
         )
 
-    def _removed(self, phi: jax.Array, folded: jax.Array, b: jax.Array, kappa: jax.Array) -> jax.Array:
+    def _removed(
+        self, phi: jax.Array, folded: jax.Array, b: jax.Array, kappa: jax.Array
+    ) -> jax.Array:
         """Give each block's tr(N (G C G' + kappa rho rho')), for the numerator N of W; (m, k)."""
         tables = self.tables
         rho = self.residuals - apply(tables.dense_by_block, b)

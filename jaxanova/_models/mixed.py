@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxanova._design.plan import Plan
-from jaxanova._design.random_effects import outermost
+from jaxanova._design.random_effects import Component, outermost
 from jaxanova._design.random_effects_coding import in_lmertest_basis, log_determinant
 from jaxanova._design.sample import Sample
 from jaxanova._engine.machine import Machine
@@ -134,7 +134,9 @@ class Mixed(Generalised[MixedFit]):
         everyone = np.arange(marginal.shape[2])
         machine = Machine().alone()
         weighted = precision(machine, part.sample.plan, everyone, cases.weights, marginal)
-        return np.asarray(cases.y - weighted / np.where(cases.weights > 0, cases.weights, 1)[:, None])
+        return np.asarray(
+            cases.y - weighted / np.where(cases.weights > 0, cases.weights, 1)[:, None]
+        )
 
     def fitted_values(self, observations: Observations | None) -> Array:
         if observations is None:
@@ -149,14 +151,7 @@ class Mixed(Generalised[MixedFit]):
         return out
 
     def resampling(self) -> Resampling:
-        components = self._solver.components
-        if (outer := outermost(components)) is None:
-            groups = listing(dict.fromkeys(repr(component.group) for component in components))
-            raise InputError(
-                f"The random terms of {groups} are crossed, so no part of the data is independent "
-                "of the rest, and nothing can be resampled. Correct for the false discovery rate "
-                "(FDR), or by Holm's method: fit[term].adjusted('fdr')."
-            )
+        outer = independent_group(self.plan)
         precision = _Precision(self.plan, self._by_parameter("ratios"))
         return IndependentUnits(outer.levels, outer.group, precision)
 
@@ -186,6 +181,19 @@ class Mixed(Generalised[MixedFit]):
                 "or random effects as perfectly correlated. The tests stand; see fit.singular.",
                 advice=False,
             )
+
+
+def independent_group(plan: Plan) -> Component:
+    """Find the group whose levels a bootstrap may flip, or refuse if the terms are crossed."""
+    components = solver_for(plan).components
+    if (outer := outermost(components)) is None:
+        groups = listing(dict.fromkeys(repr(component.group) for component in components))
+        raise InputError(
+            f"The random terms of {groups} are crossed, so no part of the data is independent of "
+            "the rest, and nothing can be resampled. Correct for the false discovery rate (FDR), "
+            "or by Holm's method."
+        )
+    return outer
 
 
 def _record(solver: Solver, plan: Plan, found: Solution[Array]) -> MixedFit:

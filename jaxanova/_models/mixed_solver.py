@@ -67,7 +67,9 @@ class Solver:
             return self._reweighted(map_responses(machine, fit_spectral, self._spectrum, y))
         if self._table is None:
             return self._solve_by_blocks(machine, y)
-        found = self._reweighted(map_responses(machine, fit_table, self._table, y, work=self._table.eigenvalues.size))
+        found = self._reweighted(
+            map_responses(machine, fit_table, self._table, y, work=self._table.eigenvalues.size)
+        )
         if (beyond := np.flatnonzero(found.status == NOT_CONVERGED)).size:
             _overwrite(found, beyond, self._solve_by_blocks(machine, y[:, beyond]))
         return found
@@ -108,13 +110,19 @@ class Solver:
         spread[self.places(part)] = values
         return spread
 
-    def precision_times(self, machine: Machine, ratios: Array, weights: Array, values: Array) -> Array:
+    def precision_times(
+        self, machine: Machine, ratios: Array, weights: Array, values: Array
+    ) -> Array:
         """Give H^-1 values, (n, columns, k), for psi in the formula's order."""
         psi, work = ratios[np.argsort(self.as_written)], self.layout.work
         arrays = psi, np.broadcast_to(weights, values[:, 0].shape), values
-        return np.asarray(map_responses(machine.in_float64(), precision_times, self.blocks, *arrays, work=work))
+        return np.asarray(
+            map_responses(machine.in_float64(), precision_times, self.blocks, *arrays, work=work)
+        )
 
-    def _solve_own(self, machine: Machine, blocks: Blocks, y: Array, weights: Array) -> Solution[Array]:
+    def _solve_own(
+        self, machine: Machine, blocks: Blocks, y: Array, weights: Array
+    ) -> Solution[Array]:
         present = weights > 0
         if (counts := make_counts(blocks)) is not None and (weights == present).all():
             return self._search(machine, fit_counts, counts, y, present)

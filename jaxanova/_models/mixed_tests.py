@@ -114,7 +114,9 @@ def _eigenvectors(matrices: Array) -> Array:
 def _rotate(a: Array, vectors: Array, i: int, j: int) -> None:
     """Make a[i, j] zero by Jacobi's rotation (Golub and Van Loan, Matrix Computations, 8.5)."""
     gap, twice = a[j, j] - a[i, i], 2 * a[i, j]
-    tangent = twice / np.copysign(np.abs(gap) + np.sqrt(gap**2 + twice**2) + np.finfo(float).tiny, gap)
+    tangent = twice / np.copysign(
+        np.abs(gap) + np.sqrt(gap**2 + twice**2) + np.finfo(float).tiny, gap
+    )
     cosine = 1 / np.sqrt(1 + tangent**2)
     sine = tangent * cosine
     for rows in (a, a.swapaxes(0, 1), vectors):

@@ -54,12 +54,13 @@ def test_tables_are_lmertests(number):
 def test_means_and_contrasts_are_emmeans(number):
     means = fitted(number).means("cond")
     pairs = means.contrast("pairwise")
+    tukey = pairs.adjust("tukey")
     for j, theirs in same_optima(number):
         for own, stored, name in [(means, "means", "emmean"), (pairs, "differences", "estimate")]:
             close(own.estimate[:, j], theirs[stored][name], 0, 1e-5)
             close(own.se[:, j], theirs[stored]["SE"], 1e-4)
             close(own.df[:, j], theirs[stored]["df"], 1e-3)
-        close(pairs.p[:, j], theirs["differences"]["p.value"], 1e-3)
+        close(tukey[:, j], theirs["differences"]["p.value"], 1e-3)
 
 
 def our_name(row):
