@@ -54,6 +54,13 @@ def working_memory(responses: int) -> float:
     return float(peak - before - results / 1e6)
 
 
+def many_pairs() -> float:
+    import jaxanova as ja
+
+    fit = ja.anova("~ a", {"a": [f"level {i}" for i in range(500)] * 2}, noise(1000, 1))
+    return peak_memory(lambda: fit.means("a").contrast(adjust="tukey").table())[0]
+
+
 def main() -> None:
     import statsmodels.formula.api as smf
     from statsmodels.stats.anova import anova_lm
@@ -149,10 +156,29 @@ def main() -> None:
         f"{holed:.2f} s; first call {first:.1f} s",
     )
 
+    with_gaps = f_and_p(FORMULA, table, gaps)
+    holed, pairs = in_turn(
+        lambda: f_and_p(FORMULA, table, gaps), lambda: with_gaps.means("b").contrast().t
+    )
+    record(
+        "With those gaps: 6 pairwise t maps / that fit",
+        pairs / holed,
+        "x",
+        "<= 1",
+        f"{pairs:.2f} s",
+    )
+
     first = seconds(lambda: fit.means("b").contrast(adjust="tukey").p)
     record("Tukey p of 6 pairs, first call", first, "s", "<= 2")
     whole, pairs = in_turn(lambda: f_and_p(FORMULA, table, y), lambda: fit.means("b").contrast().t)
     record("All 6 pairwise t maps / the fit", pairs / whole, "x", "<= 1", f"{pairs:.3f} s")
+
+    for levels in (200, 2000):
+        table = {"a": [f"level {i}" for i in range(levels)] * 2}
+        taken = seconds(lambda n=levels, table=table: f_and_p("~ a", table, noise(2 * n, 1)))
+        record(f"A factor of {levels:,} levels, one response", taken, "s")
+    peak = in_new_process(__file__, "many_pairs")
+    record("Memory for all pairs of 500 levels, one response", peak, "MB", "<= 1000")
 
 
 if __name__ == "__main__":

@@ -2,40 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
+from numpy.typing import DTypeLike
+
+from jaxanova._analysis.arguments import Center, Device, TableLike, Values
 from jaxanova._analysis.coverage import Coverage
 from jaxanova._analysis.fit import Fit
 from jaxanova._analysis.fitting import fit_joined
 from jaxanova._analysis.joining import join, machine_for
 from jaxanova._analysis.study import open_study
 from jaxanova._design.options import make_options
+from jaxanova._typing import Names
 
 
 def anova(
     formula: str,
-    data: Any,
-    responses: Any = None,
+    data: TableLike,
+    responses: Values | None = None,
     *,
     ss_type: int | str = 3,
-    factors: str | Iterable[str] = (),
-    weights: Any = None,
-    center: bool | Mapping[str, float] = False,
-    subject: str | Iterable[str] | None = None,
+    factors: Names = (),
+    weights: Values | None = None,
+    center: Center = False,
+    subject: Names | None = None,
     sphericity: str = "gg",
-    random: str | Iterable[str] = (),
+    random: Names = (),
     restricted: bool = False,
-    variances: Any = None,
-    variance_groups: str | Iterable[str] | None = None,
+    variances: Values | None = None,
+    variance_groups: Names | None = None,
     moderate: bool | str = False,
-    covariates: Mapping[str, Any] | None = None,
-    participants: Any = None,
-    mask: Any = None,
+    covariates: Mapping[str, Values] | None = None,
+    participants: TableLike | None = None,
+    mask: Values | None = None,
     min_coverage: float | None = None,
     zero_missing: bool | None = None,
-    dtype: Any = None,
-    device: Any = None,
+    dtype: DTypeLike | None = None,
+    device: Device | None = None,
     memory: int | str | None = None,
     progress: bool | None = None,
 ) -> Fit:

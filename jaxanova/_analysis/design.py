@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
+from jaxanova._analysis.arguments import Center, Device, TableLike, Values
 from jaxanova._analysis.coverage import Coverage
 from jaxanova._analysis.fit import Fit
 from jaxanova._analysis.fitting import fit_joined
@@ -29,7 +29,7 @@ from jaxanova._results import tables
 from jaxanova._results.display import Shown, View
 from jaxanova._tables.rows import per_row
 from jaxanova._tables.tables import Table
-from jaxanova._typing import Array
+from jaxanova._typing import Array, Names
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,15 +64,15 @@ class Design(Shown):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: TableLike,
         *,
         ss_type: int | str = 3,
-        factors: str | Iterable[str] = (),
-        weights: Any = None,
-        center: bool | Mapping[str, float] = False,
-        subject: str | Iterable[str] | None = None,
+        factors: Names = (),
+        weights: Values | None = None,
+        center: Center = False,
+        subject: Names | None = None,
         sphericity: str = "gg",
-        random: str | Iterable[str] = (),
+        random: Names = (),
         restricted: bool = False,
     ) -> None:
         parsed = parse_formula(formula)
@@ -137,7 +137,7 @@ class Design(Shown):
         """Give the matrix L that a term tests, as `Fit.hypothesis` does."""
         return hypothesis_matrix(self._plan, term, over)
 
-    def cell_counts(self, factors: str | Iterable[str] = ()) -> pd.DataFrame:
+    def cell_counts(self, factors: Names = ()) -> pd.DataFrame:
         """Count the observations in each cell, as `Fit.cell_counts` does."""
         return tables.counts(self._plan, names_of(factors))
 
@@ -147,13 +147,13 @@ class Design(Shown):
 
     def fit(
         self,
-        responses: Any,
+        responses: Values,
         *,
-        mask: Any = None,
+        mask: Values | None = None,
         min_coverage: float | None = None,
         zero_missing: bool | None = None,
-        dtype: Any = None,
-        device: Any = None,
+        dtype: DTypeLike | None = None,
+        device: Device | None = None,
         memory: int | str | None = None,
         progress: bool | None = None,
     ) -> Fit:

@@ -45,7 +45,9 @@ def difference(
     larger = spans.of([*before, *added])
     smaller = spans.of(before)[:, : larger.shape[1]]
     start, stop = smaller.shape[1], larger.shape[1]
-    rotation = np.hstack([larger @ complete(larger.T @ smaller), complete(larger)[:, stop:]])
+    rotation = larger @ complete(larger.T @ smaller)
+    if stop < spans.rank:
+        rotation = np.hstack([rotation, complete(larger)[:, stop:]])
     return Hypothesis(label, rotation, start, stop - start, tuple(before))
 
 

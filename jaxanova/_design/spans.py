@@ -69,6 +69,10 @@ def span(
         # Rounding in the stored values grows with their distance from zero.
         moments = [model.moments[name] for name in names]
         offset = max(offset, magnitude, *(abs(mean) / unit for mean, unit in moments))
+        if not names and len(group) == 1:
+            # The indicators of one term's cells come first, and are orthogonal already.
+            basis = columns / np.linalg.norm(columns, axis=0)
+            continue
         for _ in range(2):
             columns = columns - basis @ (basis.T @ columns)
         left, singular, _ = np.linalg.svd(columns, full_matrices=False)
