@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from jaxanova._analysis import comparisons, publishing
 from jaxanova._design.options import names_of
 from jaxanova._design.sample import Sample
+from jaxanova._findings.anatomy import read_anatomy
 from jaxanova._messages import InputError
 from jaxanova._models.mean_squares import expected_mean_squares
 from jaxanova._questions import expressions, linear, parameters
@@ -315,9 +316,12 @@ class Fit(Shown):
         *,
         include: Mapping[str, Estimates | Permutations] | None = None,
         overwrite: bool = False,
+        background: object = None,
+        atlas: object = None,
     ) -> None:
-        """Write a self-contained HTML report. `include` is as in `save`. Needs the plot extra."""
-        publishing.write_report(self._with(include), path, overwrite)
+        """Write a self-contained HTML report. The options are as in `save`. Needs the plot extra."""
+        anatomy = read_anatomy(self._results.layout, background, atlas)
+        publishing.write_report(self._with(include), path, overwrite, anatomy)
 
     def save(
         self,
@@ -330,6 +334,8 @@ class Fit(Shown):
         residuals: bool = False,
         report: bool = False,
         overwrite: bool = False,
+        background: object = None,
+        atlas: object = None,
     ) -> None:
         """Write maps (for images) or tables to a folder, whole or not at all. `load` opens it.
 
@@ -343,9 +349,16 @@ class Fit(Shown):
             Also write the multivariate tests; residuals and fitted values; report.html.
         overwrite : bool
             Replace earlier results in the folder. Files that jaxanova did not write are kept.
+        background : image, path or list of meshes, optional
+            For the report: a volume to draw maps over, or a surface's meshes, left first.
+        atlas : image or path, optional
+            For the report: numbered regions, which name the peaks.
         """
         extras = Extras(names_of(adjust), names_of(effect_size), multivariate, residuals, report)
-        publishing.publish(self._with(include), path, extras, overwrite)
+        if not report and (background is not None or atlas is not None):
+            raise InputError("background= and atlas= are for the report. Pass report=True.")
+        anatomy = read_anatomy(self._results.layout, background, atlas) if report else None
+        publishing.publish(self._with(include), path, extras, overwrite, anatomy)
 
     def _view(self) -> View:
         return self._results.view()

@@ -52,11 +52,23 @@ def test_names_signatures_and_flags():
     assert sorted(interface()) == (FIXTURES / "interface.txt").read_text().splitlines()
 
 
+def test_the_first_release_is_kept():
+    """Each released line is still there, or has only gained parameters that have defaults."""
+    now = {line.partition("(")[0]: line for line in interface()}
+    for line in (FIXTURES / "interface_0.1.0.txt").read_text().splitlines():
+        name, _, released = line.partition("(")
+        old, new = (
+            text.removesuffix(")").split(", ") for text in (released, now[name].partition("(")[2])
+        )
+        assert [parameter for parameter in new if parameter in old] == old, line
+        assert all("=" in parameter for parameter in new if parameter not in old), line
+
+
 def test_flags_offer_what_python_does():
     actions = {action.dest: action for action in COMMANDS["fit"]._actions}
     assert (actions["adjust"].choices, actions["effect_size"].choices) == (
         OVER_RESPONSES,
-        EFFECT_SIZES,
+        (*EFFECT_SIZES, "d"),
     )
     options = {
         *inspect.signature(ja.anova).parameters,
