@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import os
 import shutil
 import tempfile
 import threading
-from typing import Any
+import weakref
+from typing import IO, Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxanova._engine.tiles import aligned_zeros
 from jaxanova._messages import InputError
 from jaxanova._typing import Array
 
@@ -50,3 +55,57 @@ class Store:
         with self._file:
             self._file.flush()
             return np.memmap(self._file, self.dtype, "r", shape=self.shape)
+
+
+class Shelf:
+    """Pytrees of arrays in a file without a name, each read back whole when it is needed.
+
+    Unlike a map of the file, that leaves nothing of them in the process's memory.
+    """
+
+    def __init__(self) -> None:
+        self._file: IO[bytes] | None = None
+        self._lock = threading.Lock()
+
+    def put(self, tree: Any) -> Shelved:
+        leaves, structure = jax.tree.flatten(tree)
+        try:
+            with self._lock:
+                if self._file is None:
+                    self._file = tempfile.TemporaryFile()  # noqa: SIM115
+                    weakref.finalize(self, _discard, self._file)
+                start = self._file.seek(0, os.SEEK_END)
+                for leaf in leaves:
+                    self._file.write(np.ascontiguousarray(leaf).data)
+                self._file.flush()
+        except OSError as error:
+            raise InputError(
+                f"The data exceed the memory budget, and {tempfile.gettempdir()} cannot take them "
+                f"({error.strerror}). Set TMPDIR to a larger disk, or use a mask."
+            ) from error
+        return Shelved(self, start, structure, [(leaf.shape, leaf.dtype) for leaf in leaves])
+
+    def read(self, start: int, arrays: list[Array]) -> None:
+        """Fill arrays, one after another, from a place in the file."""
+        file: Any = self._file
+        with self._lock:
+            file.seek(start)
+            for array in arrays:
+                file.readinto(array.data)
+
+
+def _discard(file: IO[bytes]) -> None:
+    with contextlib.suppress(OSError):  # What a full disk did not take is not needed.
+        file.close()
+
+
+class Shelved(NamedTuple):
+    shelf: Shelf
+    start: int
+    structure: Any
+    kinds: list[tuple[tuple[int, ...], np.dtype[Any]]]
+
+    def load(self) -> Any:
+        leaves = [aligned_zeros(shape, dtype) for shape, dtype in self.kinds]
+        self.shelf.read(self.start, leaves)
+        return jax.tree.unflatten(self.structure, leaves)
