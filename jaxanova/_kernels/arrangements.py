@@ -1,103 +1,79 @@
-"""One response's statistic under a batch of arrangements.
+"""Reduce a statistic, for a tile of responses and a batch of arrangements, to what is kept.
 
-The statistic is SS / (SS + residual SS), with the effect's sign for a t contrast. It rises with F
-and is bounded, so one absolute tolerance recognises ties. Residuals come scaled to length 1.
+Any statistic will do that gives *heights*, (batch, responses), which rise with the evidence and
+are comparable between responses. It takes three pytrees:
+
+    draws      the arrangements, with the batch on axis 1 of every array
+    constants  what all responses and arrangements share
+    operands   the responses, on the last axis of every array
 """
 
-from typing import NamedTuple
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
-from jaxanova._kernels.products import apply, product
+
+class Kernel(Hashable, Protocol):
+    def heights(self, draws: Any, constants: Any, operands: Any, signed: bool) -> jax.Array:
+        """Give the statistic. A t needs its sign only if `signed`."""
+
+    def observed(self, draws: Any, constants: Any, operands: Any) -> Any:
+        """Give what the host needs to know of the observed arrangement."""
 
 
-class VarianceGroups(NamedTuple):
-    membership: jax.Array  # (groups, units), of zeros and ones
-    grams: jax.Array  # (groups, rank, rank): each group's share of basis' basis
-    df: jax.Array  # (groups,): each group's share of the residual df
+class Reduced(NamedTuple):
+    largest: jax.Array  # (batch,): each arrangement's maximum over the responses
+    reached: jax.Array  # (responses,): the arrangements that reach each one's threshold
+    maps: jax.Array | None  # (batch, responses)
 
 
-def _epsilon(values: jax.Array) -> float:
-    return 2.0**-52 if values.dtype == jnp.float64 else 2.0**-23
+def reduce_tile(
+    draws: Any,
+    counted: jax.Array,
+    constants: Any,
+    operands: Any,
+    thresholds: jax.Array,
+    *,
+    kernel: Kernel,
+    sides: int,
+    keep: bool,
+    chunk: int,
+) -> Reduced:
+    """Take `chunk` responses at a time, so that their products stay in a CPU's cache.
+
+    `sides` is 0 for F, and 1 or 2 for t. `counted` is 0 for arrangements that are padding. The
+    maps are given only to `keep`.
+    """
+
+    def reduce(part: Any, limits: jax.Array) -> Reduced:
+        maps = kernel.heights(draws, constants, part, sides == 1 or (sides == 2 and keep))
+        heights = jnp.abs(maps) if sides == 2 else maps
+        reached = jnp.where(heights >= limits, counted[:, None], 0).sum(axis=0)
+        return Reduced(heights.max(axis=1), reached, maps if keep else None)
+
+    def in_chunks(values: jax.Array) -> jax.Array:
+        return jnp.moveaxis(values.reshape(*values.shape[:-1], -1, chunk), -2, 0)
+
+    if chunk >= len(thresholds):
+        return reduce(operands, thresholds)
+    chunks = jax.tree.map(in_chunks, (operands, thresholds))
+    largest, reached, maps = jax.lax.map(lambda pair: reduce(*pair), chunks)
+    if maps is not None:
+        maps = maps.swapaxes(0, 1).reshape(len(counted), -1)
+    return Reduced(largest.max(axis=0), reached.ravel(), maps)
 
 
-def _signed(share: jax.Array, effect: jax.Array, signed: bool) -> jax.Array:
-    return jnp.copysign(share, effect) if signed else share
+def observe_tile(draws: Any, constants: Any, operands: Any, *, kernel: Kernel) -> Any:
+    return kernel.observed(draws, constants, operands)
 
 
-def _total(rows: jax.Array) -> jax.Array:
+def total(rows: jax.Array) -> jax.Array:
     """Sum over the first axis. A few slices fuse into one loop, where a reduction does not."""
     return sum(rows[1:], rows[0]) if 0 < len(rows) <= 16 else rows.sum(axis=0)
 
 
-def pooled(arranged: jax.Array, residuals: jax.Array, df: int, signed: bool) -> jax.Array:
-    """`arranged`, (rank, batch, units), is the model's basis with the `df` tested columns first."""
-    if len(arranged) * residuals.shape[1] <= 8:
-        # Plain matrix products, whose sums fuse into one loop, are the quickest on a CPU.
-        parts = [[apply(column, scores) for scores in residuals.T] for column in arranged]
-        squares = [sum(map(jnp.square, part)) for part in parts]
-        effect, tested, nuisance = parts[0][0], sum(squares[:df]), sum(squares[df:])
-    else:
-        coordinates = product("rbu,ud->rbd", arranged, residuals)
-        totals = jnp.square(coordinates).sum(axis=2)
-        effect, tested, nuisance = coordinates[0, :, 0], _total(totals[:df]), _total(totals[df:])
-    share = tested / jnp.maximum(1 - nuisance, 1000 * _epsilon(effect))
-    return _signed(jnp.minimum(share, 1), effect, signed)
-
-
-def welch(
-    arranged: jax.Array, residuals: jax.Array, df: int, signed: bool, groups: VarianceGroups
-) -> jax.Array:
-    """Use the G of Winkler et al. (2014) in place of F. The arrangements must be sign flips."""
-    own = groups.membership * residuals[:, 0]
-    parts = product("rbu,gu->grb", arranged, own)
-    theta = parts.sum(axis=0)
-    fitted = product("grs,sb->grb", groups.grams, theta)
-    errors = jnp.square(own).sum(axis=1)[:, None] + ((fitted - 2 * parts) * theta).sum(axis=1)
-    weights = groups.df[:, None] / jnp.maximum(errors, 10 * _epsilon(errors))
-    information = product("grs,gb->rsb", groups.grams, weights)
-    for last in range(len(theta) - 1, df - 1, -1):
-        edge = information[last, :last]
-        information = information[:last, :last] - edge[:, None] * edge / information[last, last]
-    wald = (theta[:df, None] * information * theta[:df]).sum(axis=(0, 1))
-    totals = groups.membership.sum(axis=1)[:, None] * weights
-    spread = (jnp.square(1 - totals / totals.sum(axis=0)) / groups.df[:, None]).sum(axis=0)
-    wald = jnp.maximum(wald, 0) / (1 + 2 * (df - 1) / (df * (df + 2)) * spread)
-    return _signed(wald / (wald + groups.df.sum()), theta[0], signed)
-
-
-def reduce_tile(
-    arranged: jax.Array,
-    counted: jax.Array,
-    groups: VarianceGroups | None,
-    tile: jax.Array,
-    thresholds: jax.Array,
-    *,
-    df: int,
-    sides: int,
-    keep: bool,
-    chunk: int,
-) -> tuple[jax.Array, jax.Array, jax.Array | None]:
-    """Give each arrangement's maximum over a tile, each response's exceedances, and the maps.
-
-    `sides` is 0 for F. `counted` is 0 for arrangements that are padding. Unless the maps are kept,
-    `chunk` responses are taken at a time, so that products stay in a CPU's cache.
-    """
-
-    def statistic(residuals: jax.Array) -> jax.Array:
-        if groups is None:
-            return pooled(arranged, residuals, df, sides > 0 and (keep or sides == 1))
-        return welch(arranged, residuals, df, sides > 0, groups)
-
-    def reduce(part: jax.Array, limits: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array | None]:
-        maps = jax.vmap(statistic, in_axes=-1, out_axes=-1)(part)
-        heights = jnp.abs(maps) if sides == 2 else maps
-        reached = jnp.where(heights >= limits, counted[:, None], 0).sum(axis=0)
-        return heights.max(axis=1), reached, maps if keep else None
-
-    if keep or chunk >= len(thresholds):
-        return reduce(tile, thresholds)
-    chunks = jnp.moveaxis(tile.reshape(*tile.shape[:2], -1, chunk), 2, 0)
-    largest, reached, _ = jax.lax.map(lambda x: reduce(*x), (chunks, thresholds.reshape(-1, chunk)))
-    return largest.max(axis=0), reached.ravel(), None
+def rounding(values: jax.Array) -> float:
+    """Give the spacing of these floats at 1."""
+    return 2.0**-52 if values.dtype == jnp.float64 else 2.0**-23

@@ -1,156 +1,214 @@
-"""One hypothesis under Freedman-Lane: its residuals as tiles, and its batches of arrangements."""
+"""Freedman and Lane's (1983) test: rearrange the residuals of the model without the hypothesis.
+
+Each response is fitted again to its rearranged residuals. Complete responses share one basis, so
+that is one matrix product for a batch of arrangements. The others each have a basis of their own.
+"""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 
-from jaxanova._clusters.clusters import Features, Sweep
-from jaxanova._distributions import tails
 from jaxanova._engine.machine import Machine
-from jaxanova._engine.tiles import aligned_zeros, placement, put
-from jaxanova._kernels.arrangements import VarianceGroups, reduce_tile
+from jaxanova._kernels import rearranged
+from jaxanova._kernels.freedman_lane import FreedmanLaneZ, Residuals, Share, Shared
+from jaxanova._kernels.rearranged import Moves
+from jaxanova._models.answers import Prior
+from jaxanova._resampling.hypotheses import Asked
+from jaxanova._resampling.own_bases import OwnBases, own_bases
+from jaxanova._resampling.reading import COMPLETE, Block, Reader
+from jaxanova._resampling.scales import Deviates, Shares, ZTables
 from jaxanova._resampling.schemes import Scheme
+from jaxanova._resampling.score_model import LEAST_GROUP_DF, ScoreModel
+from jaxanova._resampling.statistic import Cost, Portion, Prepared, Problem, checksum_of
 from jaxanova._typing import Array
 
-tile_program = jax.jit(reduce_tile, static_argnames=("df", "sides", "keep", "chunk"))
-_CPU_CHUNK = 256
-
-
-class Tile(NamedTuple):
-    """Scaled residuals, (units, d, width), of which all after `filled` repeat the first."""
-
-    residuals: Any
-    thresholds: Any
-    filled: int
-
-
-class Partial(NamedTuple):
-    """A batch on some of the responses."""
-
-    largest: Array
-    reached: Array
-    maps: list[Array]
+# More error df than these change no z, and a table cannot be made for infinitely many.
+_MOST_DF = 1e9
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """`basis`, (units, rank), is orthonormal with the `df` tested columns first.
+class Degrees:
+    """Every response's df over all scores, and the table that turns its F into z.
 
-    `sides` is 0 for an F, and 1 or 2 for a t. `groups` numbers the variance groups, if any.
+    `df_den` is the error's df, unless a `prior` adds to them.
     """
 
-    basis: Array
-    df: int
-    scores: int
-    sides: int
-    scheme: Scheme
-    groups: Array | None
+    df: Array
+    df_error: Array
+    df_den: Array
+    prior: Prior | None
+    tables: ZTables
+
+    @classmethod
+    def of(cls, reader: Reader, model: ScoreModel, asked: Asked, prior: Prior | None) -> Degrees:
+        hypothesis, tested = asked.hypothesis, asked.responses
+        df = reader.df(hypothesis.position)
+        df_error = hypothesis.scores * reader.df_residual(hypothesis.stratum)
+        df_den = np.minimum(asked.df_den, _MOST_DF) if prior else df_error
+        smallest_epsilon = 1 if model.sphericity == "none" else 1 / hypothesis.scores
+        tables = ZTables.of(df[tested], df_den[tested], hypothesis.sides > 0, smallest_epsilon)
+        return cls(df, df_error, df_den, prior, tables)
+
+    def operands(
+        self, residuals: Array, responses: Array, own: OwnBases | None, membership: Array | None
+    ) -> Residuals:
+        """Scale residuals to length 1, and say how an error variance follows from their SS.
+
+        Moderated, it is (d0 s0^2 + SS) / (d0 + df), with the prior's d0 and s0^2 held fixed.
+        """
+        squares, df_error = _to_unit_length(residuals), self.df_error[responses]
+        per_error = 1 / (df_error + (self.prior.df if self.prior else 0))
+        from_prior = np.zeros(len(responses))
+        if self.prior:
+            from_prior = (1 - df_error * per_error) * self.prior.variance[responses] / squares
+        products = np.einsum("uik,ujk->ijk", residuals, residuals)
+        usable, design, groups = np.ones(len(responses), bool), None, None
+        if own is not None:
+            design = own.design
+            residuals = np.where(own.present[:, None], residuals, rearranged.GAP)
+        if own is not None and membership is not None:
+            groups = own.variance_groups(membership)
+            usable = np.all((np.asarray(groups.df) >= LEAST_GROUP_DF) | (groups.sizes == 0), axis=0)
+        reference = self.tables.reference(self.df[responses], self.df_den[responses], usable)
+        parts: list[Any] = [residuals, products, per_error, from_prior, reference, design, groups]
+        return Residuals(*parts)
+
+
+def _to_unit_length(residuals: Array) -> Array:
+    """Scale each response in place, and give the SS that it had; 1 if it had none."""
+    squares = np.einsum("udk,udk->k", residuals, residuals)
+    squares[squares == 0] = 1
+    residuals /= np.sqrt(squares)
+    return np.asarray(squares)
+
+
+@dataclass(frozen=True, eq=False)
+class CompleteResponses:
+    """Without `degrees` the statistic is a share of the sum of squares, and with them z."""
+
+    reader: Reader
+    model: ScoreModel
+    flip: bool
+    degrees: Degrees | None
 
     @property
-    def distribution(self) -> tuple[float, float, bool]:
-        units, rank = self.basis.shape
-        return self.df * self.scores, (units - rank) * self.scores, self.sides > 0
+    def kernel(self) -> Share | FreedmanLaneZ:
+        df, is_t = self.model.df, self.model.hypothesis.sides > 0
+        return FreedmanLaneZ(df, is_t, self.model.sphericity) if self.degrees else Share(df, is_t)
 
-    def z(self, shares: Array) -> Array:
-        return tails.share_z(shares, *self.distribution)
+    @property
+    def constants(self) -> Shared:
+        model = self.model
+        basis, table = (model.basis, self.degrees.tables.table) if self.degrees else (None, None)
+        parts: list[Any] = [basis, model.membership, model.variance_groups, table]
+        return Shared(*parts)
 
-    def features(self, sweep: Sweep, shares: Array) -> Features:
-        return sweep(shares, lambda values: tails.quick_share_z(values, *self.distribution))
+    @property
+    def cost(self) -> Cost:
+        (units, rank), d = self.model.basis.shape, self.model.hypothesis.scores
+        grouped = self.model.groups is not None
+        return Cost(
+            values=units * d,
+            products=rank * d * (rank if grouped else 1),
+            draw=units * rank,
+            multiplications=units * rank * d,
+            large_batches=rank * d <= rearranged.FEW_PRODUCTS and not grouped,
+        )
 
-    def thresholds(self, observed: Array, dtype: Any) -> Array:
-        """Lower the statistic by what rounding can cost, so that a tie counts as reaching it."""
-        heights = np.abs(observed) if self.sides == 2 else observed
-        root = np.copysign(np.sqrt(np.abs(heights)), heights) - tie_tolerance(dtype)
-        return np.asarray(np.copysign(np.square(root), root))
+    def draws(self, places: Array, signs: Array) -> Moves:
+        columns = self.model.basis if self.flip else self.model.without_constant
+        arranged: Any = columns.T[:, places] * signs
+        return Moves(arranged)
 
-    @cached_property
-    def variance_groups(self) -> VarianceGroups | None:
-        if self.groups is None:
-            return None
-        membership: Any = (np.arange(self.groups.max() + 1)[:, None] == self.groups) * 1.0
-        grams = np.einsum("gu,ur,us->grs", membership, self.basis, self.basis)
-        return VarianceGroups(membership, grams, membership @ (1 - np.square(self.basis).sum(1)))
-
-    @cached_property
-    def _moving(self) -> Array:
-        """The columns worth multiplying: permuted residuals stay orthogonal to a constant."""
-        nuisance = self.basis[:, self.df :]
-        constant = nuisance.mean(axis=0) * np.sqrt(len(nuisance))
-        if self.scheme.flip or abs(constant @ constant - 1) > 1e-13:
-            return self.basis
-        rest = np.linalg.qr(constant[:, None], mode="complete")[0][:, 1:]
-        return np.hstack([self.basis[:, : self.df], nuisance @ rest])
-
-    def arranged(self, start: int, stop: int, seed: int | None, batch: int) -> Array:
-        rows, signs = self.scheme.arrangements(start, stop, seed)
-        arranged = np.zeros((self._moving.shape[1], batch, len(self.basis)))
-        arranged[:, : stop - start] = self._moving.T[:, rows] * signs
-        return arranged
-
-    def tile(self, machine: Machine, scores: Array, width: int) -> tuple[Tile, Array]:
-        """Prepare weighted scores, (units, d, count). Also gives two numbers for each response:
-
-        its observed statistic, and a checksum of its residuals.
-        """
-        count, nuisance = scores.shape[-1], self.basis[:, self.df :]
-        flat = scores.reshape(len(scores), -1)
-        flat = flat - nuisance @ (nuisance.T @ flat)
-        residuals = flat.reshape(-1, count)
-        wide = aligned_zeros((len(residuals), width), np.float64)
-        np.divide(residuals, np.sqrt(np.einsum("uw,uw->w", residuals, residuals)), wide[:, :count])
-        wide[:, count:] = wide[:, :1]
-        checksum = np.sin(np.arange(1.0, len(wide) + 1) ** 2) @ wide[:, :count]
-        wide, exact = wide.reshape(*scores.shape[:2], width), machine.in_float64()
-        batch = Batch(exact, exact.devices[:1], 1, None, True)
-        observed = self.on_tiles(batch, 0, 1, [Tile(wide, np.zeros(width), width)]).maps[0][0]
-        narrow = aligned_zeros(wide.shape, machine.dtype)
-        narrow[...], thresholds = wide, self.thresholds(observed, machine.dtype)
-        witness = np.stack([observed[:count], checksum])
-        return Tile(narrow, thresholds.astype(machine.dtype), count), witness
-
-    def on_tiles(self, batch: Batch, start: int, stop: int, tiles: Sequence[Tile]) -> Partial:
-        """Run arrangements `start` to `stop`, which are split over the devices."""
-        devices, dtype = batch.devices or batch.machine.devices, batch.machine.dtype
-        size, everywhere = -(-batch.size // len(devices)) * len(devices), placement(devices)
-        cached = devices[0].platform == "cpu" and len(self.basis) <= 1024
-        chunk = _CPU_CHUNK if cached else sys.maxsize
-        options = {"df": self.df, "sides": self.sides, "keep": batch.keep, "chunk": chunk}
-        with jax.enable_x64(dtype == np.float64):
-            shared = (
-                put(self.arranged(start, stop, batch.seed, size), dtype, placement(devices, 1)),
-                put(1.0 * (np.arange(size) < stop - start), dtype, placement(devices, 0)),
-                put(self.variance_groups, dtype, everywhere),
-            )
-            largest, reached, maps = np.full(size, -1.0), [np.zeros(0)], []
-            for tile in tiles:
-                data = tile[:2]
-                if not isinstance(tile.residuals, jax.Array):
-                    data = jax.device_put(tuple(map(np.asarray, data)), everywhere)
-                most, counts, kept = tile_program(*shared, *data, **options)
-                np.maximum(largest, most, out=largest)
-                reached.append(np.asarray(counts)[: tile.filled])
-                if kept is not None:
-                    maps.append(np.asarray(kept)[: stop - start, : tile.filled])
-        return Partial(largest[: stop - start], np.concatenate(reached).astype(np.int64), maps)
+    def prepare(self, machine: Machine, block: Block, responses: Array) -> Prepared:
+        model = self.model
+        weights = np.square(model.plan.root_weights)[:, None]
+        residuals = model.scores(self.reader.complete(block, responses), weights)
+        nuisance = model.basis[:, model.df :]
+        residuals -= np.tensordot(nuisance, np.tensordot(nuisance.T, residuals, 1), 1)
+        if self.degrees is None:
+            _to_unit_length(residuals)
+            return Prepared(residuals, checksum_of(residuals))
+        operands = self.degrees.operands(residuals, responses, None, None)
+        return Prepared(operands, checksum_of(residuals))
 
 
-class Batch(NamedTuple):
-    """How batches run. No `devices` means the machine's; no `seed`, listing every arrangement."""
+@dataclass(frozen=True, eq=False)
+class OwnResponses:
+    """Responses with gaps, or with weights or covariates of their own."""
 
-    machine: Machine
-    devices: tuple[Any, ...]
-    size: int
-    seed: int | None
-    keep: bool
+    reader: Reader
+    model: ScoreModel
+    flip: bool
+    degrees: Degrees
+
+    @property
+    def kernel(self) -> FreedmanLaneZ:
+        return FreedmanLaneZ(self.model.df, self.model.hypothesis.sides > 0, self.model.sphericity)
+
+    @property
+    def constants(self) -> Shared:
+        model = self.model
+        parts: list[Any] = [model.basis, model.membership, None, self.degrees.tables.table]
+        return Shared(*parts)
+
+    @property
+    def cost(self) -> Cost:
+        (units, rank), d = self.model.basis.shape, self.model.hypothesis.scores
+        grouped, beside = self.model.groups is not None, self.reader.has_beside
+        return Cost(
+            values=8 * (units + rank) * (rank + d),
+            products=d * max(rank * (rank if grouped else 1), units if beside else 0),
+            draw=units * (rank + 2 + rearranged.STEPS),
+            multiplications=units * rank * d,
+            large_batches=rank * d <= rearranged.FEW_PRODUCTS and not grouped and not beside,
+            bulky=beside,
+        )
+
+    def draws(self, places: Array, signs: Array) -> Moves:
+        parts: list[Any] = [self.model.basis.T[:, places] * signs]
+        if self.flip:
+            parts.append(1.0 * signs[None])
+            return Moves(*parts)
+        sources = [np.argsort(places, axis=1)]
+        while len(sources) < rearranged.STEPS:
+            sources.append(np.take_along_axis(sources[0], sources[-1], axis=1))
+        parts += [None, places[None].astype(np.int32), np.array(sources, np.int32)]
+        return Moves(*parts)
+
+    def prepare(self, machine: Machine, block: Block, responses: Array) -> Prepared:
+        model, cases = self.model, self.reader.cases(block, responses)
+        own = own_bases(model, cases, self.reader.cohorts(cases, responses), self.reader.has_beside)
+        scores = np.moveaxis(model.scores(cases.y, cases.weights), -1, 0)
+        nuisance = own.bases[:, :, model.df :]
+        residuals = np.moveaxis(scores - nuisance @ (nuisance.swapaxes(1, 2) @ scores), 0, -1)
+        operands = self.degrees.operands(residuals, responses, own, model.membership)
+        return Prepared(operands, checksum_of(residuals))
 
 
-def tie_tolerance(dtype: Any) -> float:
-    """Bound the rounding error of a correlation."""
-    return 2e-6 if dtype == np.float32 else 1e-10
+def freedman_lane(
+    reader: Reader, model: ScoreModel, asked: Asked, prior: Prior | None, schemes: list[Scheme]
+) -> list[Problem]:
+    """Give a problem for each scheme."""
+    sides, d = asked.hypothesis.sides, asked.hypothesis.scores
+    is_complete = reader.design[asked.responses] == COMPLETE
+    complete, others = asked.responses[is_complete], asked.responses[~is_complete]
+    one_variance = d == 1 or (model.sphericity == "none" and model.groups is None)
+    if one_variance and not prior and not len(others):
+        (units, rank), (scheme,) = model.basis.shape, schemes
+        portion = Portion(CompleteResponses(reader, model, scheme.flip, None), complete)
+        return [Problem(scheme, Shares(sides, model.df * d, (units - rank) * d), (portion,))]
+    degrees, problems = Degrees.of(reader, model, asked, prior), []
+    for scheme in schemes:
+        portions = [
+            Portion(CompleteResponses(reader, model, scheme.flip, degrees), complete),
+            Portion(
+                OwnResponses(reader, model, scheme.flip, degrees), reader.alike_together(others)
+            ),
+        ]
+        used = tuple(portion for portion in portions if len(portion.responses))
+        problems.append(Problem(scheme, Deviates(sides), used))
+    return problems

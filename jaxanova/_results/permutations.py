@@ -1,24 +1,43 @@
-"""The results of permutation tests."""
+"""The results of permutation tests.
+
+Saving and the report use `record_of`, `arrays_of` and `model_of`, and no field of the classes.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxanova._clusters.neighbours import connected_parts
 from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError, unknown
 from jaxanova._models.interface import ErrorModel
 from jaxanova._results.display import Shown, View
-from jaxanova._typing import Array
+from jaxanova._results.extents import extents
+from jaxanova._typing import Array, Floats
 
 CORRECTED = ("p_fwe", "p_cluster_size", "p_cluster_mass", "p_tfce")
 ALPHA = 0.05
+
+
+class Record(TypedDict):
+    """What was done in a test, as plain data. Format 1 saved only the required keys."""
+
+    name: str
+    scheme: str
+    n_permutations: int
+    exhaustive: bool
+    seed: int
+    settings: str  # sentences on the family, the clusters and TFCE
+    notes: NotRequired[list[str]]  # sentences on what the test assumes, and warnings
+    cluster_threshold: NotRequired[float | None]
+    across_terms: NotRequired[bool]
 
 
 def regions(layout: Layout, edges: Array, kept: Array, z: Array) -> Array:
@@ -51,17 +70,18 @@ class PermutationTest(Shown):
     """The permutation test of one term or contrast. Maps are NaN where nothing was tested."""
 
     _layout: Layout
-    _record: Mapping[str, Any]
+    _record: Record
     _arrays: Mapping[str, Array]
 
-    def _map(self, name: str, option: str = "") -> Any:
+    def _map(self, name: str, option: str = "") -> Array:
         if name not in self._arrays:
             raise InputError(f"{name} was not computed. Pass {option} to permute().")
-        return self._layout.expand(self._arrays[name], 0 if name == "cluster" else np.nan)
+        fill = 0 if name == "cluster" else np.nan
+        return self._layout.expand(self._arrays[name], fill)
 
     @property
     def scheme(self) -> str:
-        """What was moved, and how."""
+        """What was moved and how, and the statistic if it is not the fit's."""
         return str(self._record["scheme"])
 
     @property
@@ -80,42 +100,45 @@ class PermutationTest(Shown):
         return int(self._record["seed"])
 
     @property
-    def z(self) -> Any:
-        """The observed statistic as z, on the uncorrected df. Clusters and TFCE are built on it."""
+    def z(self) -> Floats:
+        """The observed statistic as z. Clusters and TFCE are built on it.
+
+        It is the fit's own z, except with variance groups and in a wild bootstrap.
+        """
         return self._map("z")
 
     @property
-    def p(self) -> Any:
+    def p(self) -> Floats:
         """The uncorrected permutation p."""
         return self._map("p")
 
     @property
-    def p_fwe(self) -> Any:
+    def p_fwe(self) -> Floats:
         """The p corrected for family-wise error by the largest statistic."""
         return self._map("p_fwe")
 
     @property
-    def p_cluster_size(self) -> Any:
+    def p_cluster_size(self) -> Floats:
         """The corrected p of each response's cluster, by its size; 1 outside clusters."""
         return self._map("p_cluster_size", "cluster_threshold=")
 
     @property
-    def p_cluster_mass(self) -> Any:
+    def p_cluster_mass(self) -> Floats:
         """The corrected p of each response's cluster, by its sum of z; 1 outside clusters."""
         return self._map("p_cluster_mass", "cluster_threshold=")
 
     @property
-    def cluster(self) -> Any:
+    def cluster(self) -> NDArray[np.intp]:
         """Each response's cluster, numbered as in `clusters`; 0 outside clusters."""
         return self._map("cluster", "cluster_threshold=")
 
     @property
-    def tfce(self) -> Any:
+    def tfce(self) -> Floats:
         """The enhanced map, with z's sign."""
         return self._map("tfce", "tfce=True")
 
     @property
-    def p_tfce(self) -> Any:
+    def p_tfce(self) -> Floats:
         """The corrected p of the enhanced map."""
         return self._map("p_tfce", "tfce=True")
 
@@ -133,7 +156,8 @@ class PermutationTest(Shown):
         arrays = self._arrays
         table = cluster_table(self._layout, arrays["cluster"], arrays["z"], arrays.get("points"))
         found = {name: arrays[name][table.index] for name in CORRECTED if name in arrays}
-        return table.assign(**found).reset_index(drop=True)
+        measured = extents(self._layout, arrays["cluster"])
+        return table.assign(**found, **measured).reset_index(drop=True)
 
     def _summary(self) -> dict[str, Any]:
         found = {
@@ -141,7 +165,8 @@ class PermutationTest(Shown):
             for name in CORRECTED
             if name in self._arrays
         }
-        return {**found, "arrangements": f"{'all ' * self.exhaustive}{self.n_permutations}"}
+        count = self.n_permutations
+        return {**found, "arrangements": f"all {count}" if self.exhaustive else str(count)}
 
     def _view(self) -> View:
         return _view({str(self._record["name"]): self})
@@ -153,8 +178,9 @@ def _view(tests: Mapping[str, PermutationTest]) -> View:
         f"Permutation tests, seed {first.seed}: {first._layout.noun}s with corrected p <= 0.05"
     ]
     table = pd.DataFrame([test._summary() for test in tests.values()], list(tests))
-    notes = [f"{name}: {test.scheme}." for name, test in tests.items()]
-    return View(heading, [("", table)], [*notes, first._record["settings"]])
+    schemes = [f"{name}: {test.scheme}." for name, test in tests.items()]
+    notes = dict.fromkeys(note for test in tests.values() for note in test._record.get("notes", ()))
+    return View(heading, [("", table)], [*schemes, first._record["settings"], *notes])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -190,6 +216,27 @@ class Permutations(Shown, Mapping[str, PermutationTest]):
 
     def _view(self) -> View:
         return _view(self._tests)
+
+
+def record_of(test: PermutationTest) -> Record:
+    return test._record
+
+
+def arrays_of(test: PermutationTest) -> Mapping[str, Array]:
+    """Give a test's arrays. It has those that were asked for, and that its neighbours allow.
+
+    z, p, p_fwe, cluster, p_cluster_size, p_cluster_mass, tfce, p_tfce
+        The public maps, flat over the analysed responses.
+    tfce_region
+        The connected parts of what survives TFCE at `ALPHA`, numbered as by `regions`.
+    null_z, null_size, null_mass, null_tfce
+        Each arrangement's maxima.
+    points
+        The coordinates of the analysed responses on meshes, (responses, 3).
+    mesh_points, mesh_faces
+        Those whole meshes, by flat position. Only the first test of a run has them.
+    """
+    return test._arrays
 
 
 def model_of(permutations: Permutations) -> ErrorModel:

@@ -1,6 +1,5 @@
 """What can be shown about accelerators without one: lowering, and sharding over CPU devices."""
 
-import functools
 import os
 import re
 import subprocess
@@ -14,7 +13,7 @@ from support import FIXTURES, repeated, two_way
 import jaxanova as ja
 from jaxanova._design.sample import Sample
 from jaxanova._engine import tiles
-from jaxanova._kernels import arrangements, projection
+from jaxanova._kernels import projection
 from jaxanova._models import operands, own_systems
 
 
@@ -42,9 +41,6 @@ def programs(dtype):
     yield tiled(
         projection.project_quickly, operands.projection(fixed, fixed.rows, 40), zeros(40, 8)
     )
-    for groups in (None, arrangements.VarianceGroups(zeros(2, 9), zeros(2, 3, 3), zeros(2))):
-        kernel = functools.partial(arrangements.reduce_tile, df=1, sides=2, keep=True, chunk=8)
-        yield jax.jit(kernel), (zeros(3, 4, 9), zeros(4), groups, zeros(9, 1, 8), zeros(8))
     design = ja.Design("~ a", two_way()[0])
     yield jax.jit(lambda y: ja.yates(ja.sums_of_squares(design, y))), (zeros(40, 8),)
 
@@ -73,18 +69,18 @@ def test_an_absent_device_is_an_error(device, extra):
 SHARDED = """
 import jax, numpy as np, jaxanova as ja
 from jaxanova._engine import tiles
-from jaxanova._resampling import freedman_lane
+from jaxanova._resampling import batches
 from support import close, two_way
 
-spread, real_tiles, real_batch = [], tiles.tile_program, freedman_lane.tile_program
+spread, real_tiles, real_batch = [], tiles.tile_program, batches.tile_program
 def watched(program, position):
     def run(*arguments, **options):
-        shards = getattr(arguments[position], "addressable_shards", [])
+        shards = getattr(jax.tree.leaves(arguments[position])[0], "addressable_shards", [])
         spread.append({shard.data.shape for shard in shards})
         return program(*arguments, **options)
     return run
 tiles.tile_program = lambda *key: watched(real_tiles(*key), 2)
-freedman_lane.tile_program = watched(real_batch, 0)
+batches.tile_program = watched(real_batch, 0)
 
 table, y = two_way(responses=1001)
 four = ja.anova("~ a + age", table, y, device="cpu")

@@ -99,7 +99,7 @@ def test_contrasts_equal_scipys_exact_test(alternative):
 
 def test_subjects_move_as_wholes():
     table, y = repeated(groups=(3, 4))
-    fit = ja.anova("~ group * time", table, y, subject="id")
+    fit = ja.anova("~ group * time", table, y, subject="id", sphericity="none")
     simple = fit.contrast("group[g0]:time[t1] - group[g1]:time[t1]")
     null = fit.permute([*fit.terms, {"simple": simple}])
     cells, one, group = y.reshape(7, 3, -1), np.ones((7, 1)), np.repeat([[1.0], [-1]], [3, 4], 0)

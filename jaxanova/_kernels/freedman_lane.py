@@ -1,0 +1,194 @@
+"""F of rearranged residuals: pooled or with a variance for each group, as a share or as z.
+
+The residuals are those of the model that the hypothesis constrains, scaled to length 1. The
+model's basis is orthonormal, with the `df` tested columns first. With C the coordinates of the
+rearranged residuals in it, the hypothesis's SS is that of C's first rows, and the error's is
+1 - |C|^2.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxanova._kernels.arrangements import rounding, total
+from jaxanova._kernels.products import apply, product
+from jaxanova._kernels.rearranged import (
+    FEW_PRODUCTS,
+    Gaps,
+    Moves,
+    OwnBasis,
+    coordinates,
+    without_gaps,
+)
+from jaxanova._kernels.z_scale import InZ, Ratio, Reference, ZTable
+
+# An error SS is at least this many roundings, since it is found by subtraction.
+_SMALLEST_ERROR, _SMALLEST_GROUP_ERROR = 1000, 10
+
+
+class VarianceGroups(NamedTuple):
+    """Responses with designs of their own have these on a further, last axis."""
+
+    sizes: jax.Array  # (groups,)
+    grams: jax.Array  # (groups, rank, rank): each group's share of basis' basis
+    df: jax.Array  # (groups,): each group's share of the residual df
+
+
+class Shared(NamedTuple):
+    basis: jax.Array | None  # (units, rank)
+    membership: jax.Array | None  # (groups, units), of zeros and ones
+    groups: VarianceGroups | None
+    table: ZTable | None
+
+
+class Residuals(NamedTuple):
+    """The error variance is `per_error` times the error's SS, plus `prior`."""
+
+    values: jax.Array  # (units, d, responses)
+    products: jax.Array  # (d, d, responses), which no arrangement changes
+    per_error: jax.Array
+    prior: jax.Array
+    reference: Reference
+    design: Gaps | OwnBasis | None
+    groups: VarianceGroups | None
+
+
+def welch(
+    parts: jax.Array, squares: jax.Array, groups: VarianceGroups, own_df: jax.Array | int, df: int
+) -> jax.Array:
+    """Give df x d times the G of Winkler et al. (2014), for one response under sign flips.
+
+    `parts`, (groups, rank, d, batch), are each group's share of the coordinates theta, and
+    `squares` its SS. With w_g the inverse of a group's residual mean square, q = `own_df`, n_g its
+    size and nu_g its df,
+
+        G = theta' I theta / (q Lambda),   I = the tested part of sum(w_g gram_g), given the rest,
+        Lambda = 1 + 2 (q - 1) / (q (q + 2)) sum((1 - n_g w_g / sum(n w))^2 / nu_g).
+
+    One-way, that is Welch's F. Several scores share their group's variance.
+    """
+    theta, group_df = parts.sum(axis=0), groups.df[:, None] * parts.shape[2]
+    fitted = product("grs,sdb->grdb", groups.grams, theta)
+    errors = squares[:, None] + ((fitted - 2 * parts) * theta).sum(axis=(1, 2))
+    weights = group_df / jnp.maximum(errors, _SMALLEST_GROUP_ERROR * rounding(errors))
+    information = product("grs,gb->rsb", groups.grams, weights)
+    for last in range(len(theta) - 1, df - 1, -1):
+        edge = information[last, :last]
+        information = information[:last, :last] - edge[:, None] * edge / information[last, last]
+    wald = (theta[:df, None] * information[:, :, None] * theta[:df]).sum(axis=(0, 1, 2))
+    totals = groups.sizes[:, None] * weights
+    spread = jnp.square(1 - totals / totals.sum(axis=0)) / jnp.where(
+        group_df > 0, group_df, jnp.inf
+    )
+    return jnp.maximum(wald, 0) / (1 + 2 * (own_df - 1) / (own_df * (own_df + 2)) * total(spread))
+
+
+@dataclass(frozen=True)
+class Share:
+    """SS / (SS + error SS), with t's sign, where all responses and arrangements have the same df.
+
+    It rises with F and is bounded, so one absolute tolerance recognises ties.
+    """
+
+    df: int
+    is_t: bool
+
+    def heights(self, moves: Moves, shared: Shared, values: jax.Array, signed: bool) -> jax.Array:
+        def one_response(residuals: jax.Array) -> jax.Array:
+            if shared.groups is None:
+                share, effect = self._pooled(moves.arranged, residuals)
+            else:
+                share, effect = self._by_group(moves.arranged, residuals, shared)
+            return jnp.copysign(share, effect) if signed else share
+
+        return jax.vmap(one_response, in_axes=-1, out_axes=-1)(values)
+
+    def observed(self, moves: Moves, shared: Shared, values: jax.Array) -> jax.Array:
+        return self.heights(moves, shared, values, self.is_t)
+
+    def _pooled(self, arranged: jax.Array, residuals: jax.Array) -> tuple[jax.Array, jax.Array]:
+        df = self.df
+        if len(arranged) * residuals.shape[1] <= FEW_PRODUCTS:
+            parts = [[apply(column, scores) for scores in residuals.T] for column in arranged]
+            squares = [sum(map(jnp.square, part)) for part in parts]
+            effect, tested, nuisance = parts[0][0], sum(squares[:df]), sum(squares[df:])
+        else:
+            theta = product("rbu,ud->rbd", arranged, residuals)
+            totals = jnp.square(theta).sum(axis=2)
+            effect, tested, nuisance = theta[0, :, 0], total(totals[:df]), total(totals[df:])
+        share = tested / jnp.maximum(1 - nuisance, _SMALLEST_ERROR * rounding(effect))
+        return jnp.minimum(share, 1), effect
+
+    def _by_group(
+        self, arranged: jax.Array, residuals: jax.Array, shared: Shared
+    ) -> tuple[jax.Array, jax.Array]:
+        assert shared.groups is not None and shared.membership is not None
+        own = shared.membership * residuals[:, 0]
+        parts = product("rbu,gu->grb", arranged, own)
+        squares = jnp.square(own).sum(axis=1)
+        wald = welch(parts[:, :, None], squares, shared.groups, self.df, self.df)
+        return wald / (wald + shared.groups.df.sum()), parts.sum(axis=0)[0]
+
+
+@dataclass(frozen=True)
+class FreedmanLaneZ(InZ):
+    """z, where df differ between responses, or between arrangements by their epsilon."""
+
+    df: int
+    is_t: bool
+    sphericity: str
+
+    def ratio(self, moves: Moves, shared: Shared, residuals: Residuals) -> Ratio:
+        assert shared.basis is not None
+        if shared.membership is None:
+            theta = coordinates(moves, shared.basis, residuals.design, residuals.values)
+            squares = total(jnp.square(theta).swapaxes(0, 1))
+            error = jnp.maximum(1 - total(squares), _SMALLEST_ERROR * rounding(squares))
+            wald = total(squares[: self.df]) / (residuals.per_error * error + residuals.prior)
+        else:
+            theta, wald = self._by_group(moves, shared, residuals)
+        epsilon = None if self.sphericity == "none" else self._epsilon(theta, residuals)
+        return Ratio(wald / residuals.reference.df, theta[0, 0], epsilon)
+
+    def _by_group(
+        self, moves: Moves, shared: Shared, residuals: Residuals
+    ) -> tuple[jax.Array, jax.Array]:
+        assert shared.basis is not None and shared.membership is not None
+        units, d, width = residuals.values.shape
+        own = shared.membership.T[:, :, None, None] * without_gaps(residuals.values)[:, None]
+        parts = coordinates(moves, shared.basis, residuals.design, own.reshape(units, -1, width))
+        parts = parts.reshape(len(parts), -1, d, *parts.shape[2:]).swapaxes(0, 1)
+        groups, axis = (shared.groups, None) if residuals.groups is None else (residuals.groups, -1)
+        wald = jax.vmap(welch, (-1, -1, axis, -1, None), -1)(
+            parts, jnp.square(own).sum(axis=(0, 2)), groups, residuals.reference.df / d, self.df
+        )
+        return total(parts), wald
+
+    def _epsilon(self, theta: jax.Array, residuals: Residuals) -> jax.Array:
+        """Give Greenhouse and Geisser's tr(E)^2 / (d tr(E^2)), or Huynh and Feldt's after Lecoutre.
+
+        The error's cross-products E are the residuals' less those of their coordinates.
+        """
+        d = theta.shape[1]
+
+        def error(i: int, j: int | slice) -> jax.Array:
+            if isinstance(j, int):
+                return residuals.products[i, j] - total(theta[:, i] * theta[:, j])
+            return residuals.products[i, j, None] - total(theta[:, i, None] * theta[:, j])
+
+        diagonal = [error(i, i) for i in range(d)]
+        squares = sum(map(jnp.square, diagonal))
+        for i in range(1, d):
+            if d <= FEW_PRODUCTS:
+                squares += 2 * sum(jnp.square(error(i, j)) for j in range(i))
+            else:
+                squares += 2 * total(jnp.square(error(i, slice(i))))
+        gg = jnp.square(sum(diagonal)) / (d * jnp.maximum(squares, rounding(theta) ** 2))
+        gg = jnp.clip(gg, 1 / d, 1)
+        if self.sphericity == "gg":
+            return gg
+        df = residuals.reference.df_den / d
+        hf = ((df + 1) * d * gg - 2) / (d * jnp.maximum(df - d * gg, 0))
+        return jnp.where(df > 1, jnp.minimum(hf, 1), gg)

@@ -1,0 +1,80 @@
+"""The sandwich Wald statistic of a restricted wild bootstrap, for a batch of sign flips.
+
+Coordinates are such that the total information is the identity, and the q tested ones come first.
+Unit i has the score rho_i under the hypothesis, the tested rows N_i of its information, and a
+weight c_i for its leverage. With signs f_i,
+
+    delta = sum f_i rho_i,      s_i = f_i rho_i[:q] - N_i delta,      V = sum c_i s_i s_i',
+
+and the statistic is delta[:q]' V^-1 delta[:q]. Since f_i^2 = 1, expanding V leaves the signs in
+matrix products alone:
+
+    V_ab = sum c_i rho_ia rho_ib - (sum f_i c_i (rho_ia N_ib + rho_ib N_ia)) delta
+           + delta' (sum c_i N_ia' N_ib) delta.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxanova._kernels.arrangements import rounding, total
+from jaxanova._kernels.products import apply
+from jaxanova._kernels.z_scale import InZ, Ratio, Reference, ZTable
+
+# A variance is at least this many roundings, since it is found by subtraction from about 1.
+_SMALLEST_VARIANCE = 10
+
+
+class Constants(NamedTuple):
+    table: ZTable
+
+
+class Scores(NamedTuple):
+    """The responses are on the last axis. A response that tests fewer than q rows has zeros."""
+
+    scores: jax.Array  # (units, rank): rho
+    information: jax.Array  # (units, q, rank): c N
+    squares: jax.Array  # (q, q): sum c rho rho', whose trace is 1
+    curvature: jax.Array  # (q, q, rank, rank): sum c N' N
+    per_wald: jax.Array  # turns the statistic into F
+    reference: Reference
+
+
+@dataclass(frozen=True)
+class SandwichZ(InZ):
+    is_t: bool
+
+    def ratio(self, signs: jax.Array, constants: Constants, own: Scores) -> Ratio:
+        """`signs` is (1, batch, units)."""
+        df = len(own.squares)
+
+        def flipped_sum(values: jax.Array) -> jax.Array:
+            return apply(signs[0], values).swapaxes(0, 1)
+
+        delta = flipped_sum(own.scores)
+
+        def variance(a: int, b: int) -> jax.Array:
+            cross = own.scores[:, a, None] * own.information[:, b]
+            cross += own.scores[:, b, None] * own.information[:, a]
+            curved = total(own.curvature[a, b][:, :, None] * delta[:, None])
+            return own.squares[a, b] + total((curved - flipped_sum(cross)) * delta)
+
+        lower = [[variance(a, b) for b in range(a + 1)] for a in range(df)]
+        return Ratio(own.per_wald * _quadratic_form(lower, list(delta[:df])), delta[0])
+
+
+def _quadratic_form(lower: list[list[jax.Array]], vector: list[jax.Array]) -> jax.Array:
+    """Give x' V^-1 x from V's lower triangle, by eliminating the last row until none is left."""
+    result = jnp.zeros_like(vector[0])
+    while vector:
+        *edge, pivot = lower.pop()
+        last, pivot = vector.pop(), jnp.maximum(pivot, _SMALLEST_VARIANCE * rounding(pivot))
+        result += jnp.square(last) / pivot
+        vector = [x - e * last / pivot for x, e in zip(vector, edge, strict=True)]
+        lower = [
+            [entry - edge[a] * edge[b] / pivot for b, entry in enumerate(row)]
+            for a, row in enumerate(lower)
+        ]
+    return result
