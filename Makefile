@@ -5,6 +5,8 @@ PIN ?=
 # Compiling for each small design is most of the tests' time, so by default its last step is hasty.
 # TEST_XLA_FLAGS= tests the machine code that users get.
 TEST_XLA_FLAGS ?= --xla_backend_optimization_level=0
+# Folders or files to test, if not all.
+TESTS ?=
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs notebooks bench calibration
@@ -14,7 +16,7 @@ demo: $(VENV)/plot.installed
 	$(BIN)/jaxanova demo
 
 test: $(VENV)/test.installed
-	XLA_FLAGS="$(TEST_XLA_FLAGS)" $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	XLA_FLAGS="$(TEST_XLA_FLAGS)" $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
@@ -33,7 +35,7 @@ bench: $(VENV)/bench.installed
 	$(BIN)/python benchmarks/run.py
 
 calibration: $(VENV)/test.installed
-	$(BIN)/python benchmarks/calibration.py
+	for script in benchmarks/calibrate_*.py; do $(BIN)/python $$script || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -319,7 +319,7 @@ class Fit(Shown):
         background: object = None,
         atlas: object = None,
     ) -> None:
-        """Write a self-contained HTML report. The options are as in `save`. Needs the plot extra."""
+        """Write a self-contained HTML report, with the options of `save`. Needs the plot extra."""
         anatomy = read_anatomy(self._results.layout, background, atlas)
         publishing.write_report(self._with(include), path, overwrite, anatomy)
 

@@ -54,12 +54,11 @@ def test_names_signatures_and_flags():
 
 def test_the_first_release_is_kept():
     """Each released line is still there, or has only gained parameters that have defaults."""
-    now = {line.partition("(")[0]: line for line in interface()}
-    for line in (FIXTURES / "interface_0.1.0.txt").read_text().splitlines():
-        name, _, released = line.partition("(")
-        old, new = (
-            text.removesuffix(")").split(", ") for text in (released, now[name].partition("(")[2])
-        )
+    lines = set(interface())
+    signatures = {line.partition("(")[0]: line for line in lines if "(" in line}
+    for line in set((FIXTURES / "interface_0.1.0.txt").read_text().splitlines()) - lines:
+        now = signatures[line.partition("(")[0]]
+        old, new = (text.partition("(")[2][:-1].split(", ") for text in (line, now))
         assert [parameter for parameter in new if parameter in old] == old, line
         assert all("=" in parameter for parameter in new if parameter not in old), line
 

@@ -16,6 +16,8 @@ from support import AFFINE, FIXTURES, close, repeated, two_way
 import jaxanova as ja
 from jaxanova._saving import folder, saving
 
+sys.path.append(str(FIXTURES))
+
 TABLE, Y = two_way()
 
 
@@ -95,7 +97,6 @@ def test_results_open_in_another_basis(tmp_path):
 
 def test_format_one_opens_whole(tmp_path):
     """make_saved_result.py wrote the fixture for the first release. Never write it again."""
-    sys.path.append(str(FIXTURES))
     from make_saved_result import study
 
     fit, included = study()
@@ -113,6 +114,46 @@ def test_format_one_opens_whole(tmp_path):
     )
     close(old.to_image(old["time"].z).affine, AFFINE)
     assert any("'s02' lacks" in note for note in old.notes)
+
+
+def test_format_one_with_gaps_opens_whole_and_asks_for_a_refit(tmp_path):
+    """The first release wrote this fixture too. It centred a lone power before squaring."""
+    from make_saved_result import TABLE, gappy
+
+    old = ja.load(shutil.copytree(FIXTURES / "saved_format_1_gaps", tmp_path / "old"))
+    centred = TABLE.assign(x=(TABLE["age"] - 3) ** 2)
+    expected = ja.anova("~ group * time + x", centred, gappy(), subject="id")
+    close(old.to_frame()[["ss", "df", "p"]], expected.to_frame()[["ss", "df", "p"]])
+    close(old["time"].multivariate.wilks.p, expected["time"].multivariate.wilks.p)
+    old.save(tmp_path / "again")
+    for fit in (old, ja.load(tmp_path / "again")):
+        for ask in (fit.means, fit.fitted, lambda fit=fit: fit["group"].t):
+            with pytest.raises(ja.InputError, match="format 1.*Refit"):
+                ask()
+
+
+@pytest.mark.parametrize("name", sorted(p.name for p in FIXTURES.glob("saved_format_2/*")))
+def test_format_two_opens_whole(name, tmp_path):
+    """make_saved_result.py wrote the fixtures. Never write them again."""
+    from make_saved_result import every_model
+
+    fit, included = every_model(name)
+    old = ja.load(shutil.copytree(FIXTURES / "saved_format_2" / name, tmp_path / "old"))
+    pairs = [(old, fit), (old.means("time", by="group"), fit.means("time", by="group"))]
+    for theirs, ours in [*pairs, (old.included["pairs"], included["pairs"])]:
+        pd.testing.assert_frame_equal(theirs.to_frame(), ours.to_frame(), rtol=1e-6, atol=1e-9)
+    if "null" in included:
+        close(old.included["null"]["group"].p_fwe, included["null"]["group"].p_fwe)
+
+
+def test_a_saved_p_map_keeps_what_its_threshold_keeps(tmp_path):
+    fit = ja.anova("~ a", TABLE, nib.Nifti1Image(Y.T.reshape(1, 2, 3, 40), AFFINE))
+    null = fit.permute(n_permutations=20)
+    fit.save(tmp_path, include={"null": null})
+    stored = nib.load(tmp_path / "contrast-a_stat-pPermutation_statmap.nii.gz")
+    assert (null["a"].p == 0.05).any()
+    for values in (stored.get_fdata(), np.asarray(stored.dataobj)):
+        assert np.array_equal(values <= 0.05, null["a"].p <= 0.05)
 
 
 def test_what_cannot_be_opened(tmp_path):
