@@ -22,6 +22,7 @@ from jaxanova._questions.margins import Asked
 from jaxanova._questions.question import Question
 from jaxanova._questions.terms import hypothesis_matrix
 from jaxanova._resampling import permuting
+from jaxanova._resampling.hypotheses import Terms
 from jaxanova._results import tables
 from jaxanova._results.display import Shown, View
 from jaxanova._results.estimates import Estimates
@@ -246,22 +247,25 @@ class Fit(Shown):
 
     def permute(
         self,
-        terms: Any = None,
+        terms: Terms = None,
         *,
         n_permutations: int = 5000,
         seed: int = 0,
         cluster_threshold: float | None = None,
         tfce: bool | tuple[float, float] = False,
-        neighbours: Any = None,
-        blocks: Any = None,
+        neighbours: object = None,
+        blocks: object = None,
         whole_blocks: bool = False,
-        variance_groups: Any = None,
+        variance_groups: object = None,
         across_terms: bool = False,
         checkpoint: PathLike | None = None,
         dtype: DTypeLike | None = None,
         progress: bool | None = None,
     ) -> Permutations:
         """Run permutation tests, corrected for family-wise error. The design decides the scheme.
+
+        Mixed models and known variances get an approximate wild bootstrap. The result says what
+        was done.
 
         Parameters
         ----------
@@ -283,7 +287,8 @@ class Fit(Shown):
         whole_blocks : bool
             Move blocks as wholes instead, among blocks of the same size.
         variance_groups : str or array, optional
-            A column whose levels have their own variances, for a Welch-type statistic.
+            A column whose levels have their own variances, for a Welch-type statistic. By default
+            the fit's own.
         across_terms : bool
             Correct over all the tests together.
         checkpoint : path, optional

@@ -31,7 +31,7 @@ from jaxanova._questions.margins import Means
 from jaxanova._questions.parameters import Coefficients
 from jaxanova._questions.question import Question, StoredRows, Subject
 from jaxanova._results.estimates import Estimates, rows_of
-from jaxanova._results.permutations import Permutations, PermutationTest
+from jaxanova._results.permutations import Permutations, PermutationTest, arrays_of, record_of
 from jaxanova._results.results import Results
 from jaxanova._results.t_tests import Rows
 from jaxanova._saving.folder import MANIFEST, finish_pending
@@ -173,8 +173,8 @@ def _unpack_rows(
 def _pack_included(item: Estimates | Permutations) -> tuple[dict[str, Any], dict[str, Array]]:
     if isinstance(item, Estimates):
         return _pack_rows(rows_of(item))
-    parts = [_under(str(i), test._arrays) for i, test in enumerate(item.values())]
-    record = {"kind": "permutations", "tests": [dict(test._record) for test in item.values()]}
+    parts = [_under(str(i), arrays_of(test)) for i, test in enumerate(item.values())]
+    record = {"kind": "permutations", "tests": [dict(record_of(test)) for test in item.values()]}
     return record, {name: values for part in parts for name, values in part.items()}
 
 

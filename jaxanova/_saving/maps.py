@@ -13,7 +13,7 @@ from jaxanova._images.spaces import Intent
 from jaxanova._models.answers import PerResponse
 from jaxanova._results.multivariate import ROY_IS_A_BOUND
 from jaxanova._results.numbers import Numbers
-from jaxanova._results.permutations import CORRECTED, PermutationTest
+from jaxanova._results.permutations import CORRECTED, PermutationTest, arrays_of
 from jaxanova._results.t_tests import Rows
 from jaxanova._typing import Array
 
@@ -109,7 +109,7 @@ def estimate_extras(rows: Rows, row: int, extras: Extras) -> Iterator[Map]:
 
 
 def permutation_maps(test: PermutationTest) -> Iterator[Map]:
-    arrays = test._arrays
+    arrays = arrays_of(test)
     yield Map("p_permutation", arrays["p"], P)
     yield from (Map(name, arrays[name], P) for name in CORRECTED if name in arrays)
     yield from (Map(name, arrays[name]) for name in ("tfce", "cluster") if name in arrays)
