@@ -73,8 +73,9 @@ def log_determinant(spans: Spans) -> float:
 def in_lmertest_basis(sample: Sample, term: Term, rows: Array) -> Array:
     """Recombine the rows, (q, rank, k), of a term's hypothesis into those that lmerTest uses.
 
-    For Type III, each has a 1 on one of the term's own parameters, and 0 on the others. For Types
-    I and II it keeps the 1, and is made uncorrelated with the later rows under least squares.
+    Each has a 1 on one of the term's own parameters, and 0 on the others. For Type I, for Type II
+    of a term within another, and for a model's only term, it is then made uncorrelated with the
+    later rows under least squares.
     """
     spans = sample.plan.strata[0].spans
     block = spans.block(term)
@@ -85,7 +86,11 @@ def in_lmertest_basis(sample: Sample, term: Term, rows: Array) -> Array:
         return rows
     by_response = np.moveaxis(rows, -1, 0)
     rows = np.moveaxis(np.linalg.solve(by_response @ block[:, own], by_response), 0, -1)
-    if sample.plan.options.ss_type > 2 and len(sample.plan.terms) > 1:
+    ss_type, contained = (
+        sample.plan.options.ss_type,
+        any(t.contains(term) for t in spans.model.terms),
+    )
+    if not (ss_type == 1 or (ss_type == 2 and contained) or len(sample.plan.terms) == 1):
         return rows
     whitened = sample.orthonormal_functionals(rows).copy()
     rows = rows + np.zeros_like(whitened)

@@ -16,7 +16,7 @@ from jaxanova._kernels.reml_matrices import inner, settled, times_vector
 
 
 class Counts(NamedTuple):
-    """For each count: A (counts, 1), how many levels have it, and their sums of G'G, G'c and c^2."""
+    """For each count: A (counts, 1), the levels that have it, and their sums of G'G, G'c, c^2."""
 
     sizes: jax.Array
     levels: jax.Array

@@ -193,7 +193,7 @@ _SOLVERS: WeakKeyDictionary[Plan, Solver] = WeakKeyDictionary()
 
 
 def solver_for(plan: Plan) -> Solver:
-    """Give the plan's solver, which serves all blocks of responses for as long as the plan lives."""
+    """Give the plan's solver, which serves all blocks of responses while the plan lives."""
     if plan not in _SOLVERS:
         _SOLVERS[plan] = Solver(plan)
     return _SOLVERS[plan]
