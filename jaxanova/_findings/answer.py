@@ -19,7 +19,7 @@ def short_answer(results: Results, anatomy: Anatomy | None = None) -> str:
     anatomy = with_mesh(results, anatomy or Anatomy())
     by_rule: dict[str, list[str]] = {}
     for finding in findings(results):
-        lines = by_rule.setdefault(finding.rule, [])
+        lines = by_rule.setdefault(finding.rule.replace("≤", "<="), [])  # For any terminal.
         lines.append(f"  {finding.name}: {how_much(layout, finding)}")
         if finding.is_tested and finding.survives.any():
             lines.append(f"      peak {the_peak(layout, finding, anatomy)}")
@@ -38,7 +38,7 @@ def how_much(layout: Layout, finding: Finding) -> str:
     counts = {words: count for words, count in finding.counts().items() if count}
     if len(counts) == 1:
         return f"{total} ({next(iter(counts))})"
-    parts = "; ".join(f"{count:,} {words}" for words, count in counts.items())
+    parts = "; ".join(f"{words}: {count:,}" for words, count in counts.items())
     return f"{total} ({parts})" if parts else total
 
 

@@ -23,6 +23,8 @@ from jaxanova._results.t_tests import Rows
 MOST_CONTRASTS = 24  # Of one family. All pairs of seven levels are 21.
 _SIGNS = ("positive", "negative")
 _INTERCEPT = "Intercept"
+# A level or a cell, such as group[patient]:time[pre].
+_CELL = re.compile(r"\s*(?:[\w. `]+\[[^][]*\]:?)+\s*")
 
 
 def outcomes(results: Results, anatomy: Anatomy | None = None) -> list[Outcome]:
@@ -159,12 +161,15 @@ def describe_rows(rows: Rows) -> str:
 
 def _directions(label: str) -> tuple[str, str]:
     """Read 'a - b' as 'a > b' and 'b > a'. Anything less plain is just positive or negative."""
-    if found := re.fullmatch(r"\s*([^][+*/-]+)\[([^][]+)\]\s*-\s*\1\[([^][]+)\]\s*", label):
-        return f"{found[2]} > {found[3]}", f"{found[3]} > {found[2]}"
-    first, *others = label.split(" - ")
-    if len(others) != 1 or re.search(r"\+|\]\s*-|\s-", others[0]):
-        return _SIGNS
-    return f"{first} > {others[0]}", f"{others[0]} > {first}"
+    sides = re.split(r"(?<=\])\s*-\s*(?![^][]*\])", label)
+    factors = {re.sub(r"\[[^][]*\]", "", side).strip() for side in sides}
+    if len(sides) == 2 and len(factors) == 1 and all(map(_CELL.fullmatch, sides)):
+        sides = [", ".join(re.findall(r"\[([^][]*)\]", side)) for side in sides]
+    else:
+        sides = label.split(" - ")
+        if len(sides) != 2 or re.search(r"\+|\]\s*-|\s-", sides[1]):
+            return _SIGNS
+    return f"{sides[0]} > {sides[1]}", f"{sides[1]} > {sides[0]}"
 
 
 def _agree(finding: Finding, test: PermutationTest) -> bool:

@@ -79,8 +79,8 @@ class Finding:
     def rule(self) -> str:
         """The threshold in a few words."""
         if self.test is None:
-            return f"false discovery rate <= {ALPHA}"
-        return f"family-wise p <= {ALPHA} by {CORRECTIONS[self.correction]}"
+            return f"false discovery rate ≤ {ALPHA}"
+        return f"family-wise p ≤ {ALPHA} by {CORRECTIONS[self.correction]}"
 
     @property
     def threshold(self) -> str:
@@ -95,7 +95,7 @@ class Finding:
                 text += f", of clusters formed at p < {forming:g}"
         if self.survives.any() and self.correction in (BY_FDR, "p_fwe"):
             least = np.floor(100 * self.strength[self.survives].min()) / 100
-            text += f"; here {'|Z|' if self.directions else 'Z'} >= {least:.2f}"
+            text += f"; here {'|Z|' if self.directions else 'Z'} ≥ {least:.2f}"
         return text
 
     def counts(self) -> dict[str, int]:

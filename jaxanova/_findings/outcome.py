@@ -125,7 +125,7 @@ def describe_place(layout: Layout, column: int, anatomy: Anatomy) -> str:
     if "x_mm" in where:
         places = [where.pop(name) for name in MILLIMETRES]
         if np.isfinite(places).all():
-            parts.append(f"({', '.join(millimetres(layout, value) for value in places)}) mm")
+            parts.append(f"({', '.join(millimetres(value, decimals(layout)) for value in places)}) mm")
     region = where.pop("region") if anatomy.regions is not None else ""
     for name, value in where.items():
         is_name = isinstance(value, str) and name == "response"
@@ -140,8 +140,7 @@ def decimals(layout: Layout) -> int:
     return max(0, int(np.ceil(-np.log10(layout.space.voxel_mm.min()) - 1e-3)))
 
 
-def millimetres(layout: Layout, value: float) -> str:
-    digits = decimals(layout)
+def millimetres(value: float, digits: int) -> str:
     return f"{round(float(value), digits) + 0.0:.{digits}f}"
 
 

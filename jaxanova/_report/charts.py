@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
 _MOST_TICKS = 32
+MOST_DESIGN_ROWS = 40
 _MOST_NAMED = 8
 _BINS = 20
 
@@ -185,17 +186,21 @@ def draw_volcano(ax: Axes, volcano: Volcano, letter: Letter) -> None:
             (kept & (effect >= 0), WARM[3], volcano.words[0]),
             (kept & (effect < 0), COOL[3], volcano.words[1]),
         ]
-    size, handles, names = 2.5 if len(effect) > 1000 else 5, [], []
-    ax.plot(effect[~kept], height[~kept], "o", color=GREY, ms=size, mew=0)
+    ax.plot(effect[~kept], height[~kept], "o", color=GREY, ms=_dot((~kept).sum()), mew=0)
+    size, handles, names = _dot(kept.sum()), [], []
     for chosen, colour, words in groups:
         handles += ax.plot(effect[chosen], height[chosen], "o", color=colour, ms=size, mew=0)
         names.append(f"{letter(words, 44)} ({chosen.sum():,})")
     ax.margins(x=0.1, y=0.08)
-    ax.set(xlabel=letter(volcano.effect_label, 60), ylabel=r"$-\log_{10}\,p$", ylim=(0, None))
+    ax.set(xlabel=letter(volcano.effect_label, 60), ylabel="\N{MINUS SIGN}log₁₀ p", ylim=(0, None))
     _name_points(ax, [(effect[c], height[c], name) for c, name in volcano.named.items()], letter)
     style = {"frameon": False, "markerscale": 5 / size, "handletextpad": 0, "borderaxespad": 0}
     ax.legend(handles, names, loc="lower left", bbox_to_anchor=(0, 1), **style)
     _open_frame(ax)
+
+
+def _dot(count: int) -> float:
+    return 2.5 if count > 500 else 4.5
 
 
 def _name_points(ax: Axes, points: Sequence[tuple[float, float, str]], letter: Letter) -> None:
@@ -208,7 +213,7 @@ def _name_points(ax: Axes, points: Sequence[tuple[float, float, str]], letter: L
         if crowded or len(taken) == _MOST_NAMED or not np.isfinite(across + up):
             continue
         taken.append((across, up))
-        shift, side = (-4, "right") if across > 0.6 else (4, "left")
+        shift, side = (-4, "right") if across > 0.8 or 0.2 < across < 0.5 else (4, "left")
         style = {"textcoords": "offset points", "size": 7.5, "va": "center", "ha": side}
         ax.annotate(letter(name), (x, y), (shift, 0), **style)  # type: ignore[arg-type]
 
@@ -223,14 +228,18 @@ def draw_p_histogram(ax: Axes, p: Array) -> None:
 
 
 def draw_design(ax: Axes, matrix: pd.DataFrame, letter: Letter) -> None:
-    """Draw a design matrix, each column scaled to its largest size."""
+    """Draw a design matrix on its side, each column scaled to its largest size."""
     values = matrix.to_numpy(float)
     largest = np.abs(values).max(axis=0)
     scaled = values / np.where(largest > 0, largest, 1)
-    ax.imshow(scaled, cmap="RdGy", vmin=-1.15, vmax=1.15, aspect="auto", interpolation="nearest")
-    _name_ticks(ax.xaxis, list(matrix.columns), letter, _MOST_TICKS)
-    ax.locator_params(axis="y", integer=True, nbins=5)
-    ax.set_ylabel("Observation")
+    extent = (0.5, len(values) + 0.5, values.shape[1] - 0.5, -0.5)
+    ax.imshow(scaled.T, "RdGy", aspect="auto", interpolation="nearest", extent=extent).set_clim(
+        -1.2, 1.2
+    )
+    places = range(0, values.shape[1], -(-values.shape[1] // MOST_DESIGN_ROWS))
+    ax.set_yticks(places, [letter(matrix.columns[place], 44) for place in places], size=8)
+    ax.locator_params(axis="x", integer=True, nbins=6)
+    ax.set_xlabel("Observation")
 
 
 def draw_outliers(ax: Axes, table: pd.DataFrame, letter: Letter) -> None:

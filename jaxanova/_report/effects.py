@@ -11,14 +11,14 @@ import pandas as pd
 from jaxanova._findings import answer
 from jaxanova._findings.collect import left_out
 from jaxanova._findings.grouping import MOST_SUB_PEAKS, peak_spacing
-from jaxanova._findings.outcome import MILLIMETRES, Outcome, millimetres
-from jaxanova._messages import listing
+from jaxanova._findings.outcome import MILLIMETRES, Outcome, decimals, millimetres
+from jaxanova._messages import counted, listing
 from jaxanova._report import figures, markup, viewer
 from jaxanova._report.markup import aside, guarded, paragraph
 from jaxanova._report.study import Study
 from jaxanova._results.extents import is_volume
 
-_MOST_ROWS = 24
+_OPEN_ROWS, _MOST_ROWS = 20, 400  # Rows past the first are folded away.
 _MOST_CHANNELS = 12
 HEADINGS = {
     "cluster": "Cluster",
@@ -55,7 +55,8 @@ def summary(study: Study, outcomes: Sequence[Outcome]) -> Iterator[str]:
         peak = where(study.layout, finding, outcome.anatomy)
         rows.append((finding.name, answer.how_much(study.layout, finding), peak, finding.rule))
     if rows:
-        yield markup.table(pd.DataFrame(rows, columns=["Effect", "Survives", "Peak", "Threshold"]))
+        table = pd.DataFrame(rows, columns=["Effect", "Survives", "Peak", "Threshold"])
+        yield markup.table(table) + markup.download(table, "summary")
     plan = study.results.plan
     if untested := [name for name in plan.terms if np.isnan(study.results.numbers(name).z).all()]:
         yield paragraph(f"There is no test of {listing(untested, 99)}; the notes say why.")
@@ -74,11 +75,13 @@ def section(study: Study, outcome: Outcome, name: str) -> Iterator[str]:
     if not finding.survives.any():
         return
     yield guarded("The table", lambda: _table(study, outcome))
+    yield '<div class="beside">'
     if is_volume(layout):
         values, scale = figures.shown_map(outcome)
         yield guarded("The viewer", lambda: [viewer.viewer(study.brain, name, values, scale)])
     if finding.kind == "term" and study.curve_axis is None:
         yield from figures.means_at(study, finding.name, finding.peak)
+    yield "</div>"
 
 
 def _table(study: Study, outcome: Outcome) -> Iterator[str]:
@@ -93,14 +96,20 @@ def _table(study: Study, outcome: Outcome) -> Iterator[str]:
             f' data-mm="{json.dumps(place)}"' + ("" if first else ' class="sub"')
             for place, first in zip(places, main, strict=True)
         ]
+    digits = decimals(layout)
     for name in MILLIMETRES if "x_mm" in shown else ():
-        shown[name] = [millimetres(layout, v) if np.isfinite(v) else "" for v in shown[name]]
+        shown[name] = [millimetres(v, digits) if np.isfinite(v) else "" for v in shown[name]]
     if "channels" in shown:
         shown["channels"] = [
             listing(text.split(", "), _MOST_CHANNELS) for text in shown["channels"]
         ]
     size = "Voxels" if is_volume(layout) else "Points"
-    yield markup.table(shown, HEADINGS | {"size": size}, attributes)
+    headings = HEADINGS | {"size": size}
+    yield markup.table(shown[:_OPEN_ROWS], headings, attributes[:_OPEN_ROWS])
+    if len(shown) > _OPEN_ROWS:
+        rest = markup.table(shown[_OPEN_ROWS:], headings, attributes[_OPEN_ROWS:])
+        more = counted(len(shown) - _OPEN_ROWS, "further row")
+        yield f"<details><summary>{more}</summary>{rest}</details>"
     yield aside(" ".join(filter(None, _table_notes(study, outcome))))
     yield markup.download(whole, f"{outcome.finding.name} peaks", _MOST_ROWS)
 

@@ -212,5 +212,5 @@ def means_at(study: Study, name: str, column: int) -> Iterator[str]:
     if study.layout.size > 1:
         place = describe_place(study.layout, column, study.anatomy)
         caption = f"At the peak, {place}. {_SELECTED} {caption}"
-    size = (5.4 if len(factors) > 1 else 4.2, 2.9)
+    size = (4.8 if len(factors) > 1 else 3.8, 2.8)
     yield figure(f"Marginal means of {name}", caption, size, draw)

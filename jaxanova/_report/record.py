@@ -39,7 +39,9 @@ def notes(study: Study) -> Iterator[str]:
 def tests(study: Study) -> Iterator[str]:
     results, layout = study.results, study.layout
     if layout.size > FULL_TABLES:
-        yield paragraph(f"The strongest {layout.noun} of each term, uncorrected for their number.")
+        yield paragraph(
+            f"The strongest {layout.noun} of each term, before correction for many tests."
+        )
         labels = [term.label for term in results.plan.model.terms]
         peaks = [_strongest(study, results.numbers(label)) for label in labels]
         yield listed(_for_display(pd.DataFrame(peaks, labels)), "strongest")
@@ -124,14 +126,15 @@ def _design_matrix(plan: Plan) -> Iterator[str]:
         charts.draw_design(sheet.subplots(), matrix, letter)
 
     caption = (
-        "The fixed part of the model, with a column for each cell and the rows in the table's "
-        "order. Each column is scaled to its largest size: black is positive and red negative."
+        "The fixed part of the model, with a line for each parameter and observations in the "
+        "table's order. Each line is scaled to its largest size: black is positive and red negative."
     )
     if step > 1:
         caption += f" One row in {step} is shown."
     if plan.options.varying:
         caption += " A covariate that differs by response has stand-in values here."
-    yield figure("The design matrix", caption, (min(9.4, 2.6 + 0.28 * len(labels)), 3.6), draw)
+    height = 0.8 + 0.16 * min(len(labels), charts.MOST_DESIGN_ROWS)
+    yield figure("The design matrix", caption, (9.4, height), draw)
     if step == 1:
         yield download(matrix, "design matrix")
 
@@ -175,9 +178,12 @@ def outlier_check(study: Study) -> Iterator[str]:
         charts.draw_outliers(sheet.add_axes((0.07, 0.2, 0.92, 0.76)), table, letter)
 
     flagged = table[table["outlier"]].drop(columns="outlier").reset_index(drop=True)
-    yield paragraph(
-        f"{counted(len(flagged), 'observation')} far from the others. None was removed."
-    )
+    if len(flagged):
+        yield paragraph(
+            f"Far from the others, and not removed: {counted(len(flagged), 'observation')}."
+        )
+    else:
+        yield paragraph("No observation is far from the others.")
     caption = "It is the root mean square, over responses, of robust z scores."
     yield figure("Each observation's distance from the others", caption, (9.4, 2.3), draw)
     if len(flagged):

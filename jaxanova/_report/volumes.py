@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxanova._findings.outcome import millimetres
+from jaxanova._findings.outcome import decimals, millimetres
 from jaxanova._report import templates
 from jaxanova._report.brain import Brain
 from jaxanova._report.colours import INK, Scale, greys
@@ -148,7 +148,7 @@ def _draw_slices(
         under, shown = greys(brain.brightness(points)), brain.cut(values, points)
         picture = _tint(under, np.isfinite(shown)) if scale is None else scale.paint(shown, under)
         panel.show(ax, picture, across, up)
-        label = f"{'xyz'[axis]} = {millimetres(brain.layout, cut)} mm".replace(
+        label = f"{'xyz'[axis]} = {millimetres(cut, decimals(brain.layout))} mm".replace(
             "-", "\N{MINUS SIGN}"
         )
         middle = panel.corners(brain)[:, 0].mean()
