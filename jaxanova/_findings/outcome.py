@@ -125,7 +125,9 @@ def describe_place(layout: Layout, column: int, anatomy: Anatomy) -> str:
     if "x_mm" in where:
         places = [where.pop(name) for name in MILLIMETRES]
         if np.isfinite(places).all():
-            parts.append(f"({', '.join(millimetres(value, decimals(layout)) for value in places)}) mm")
+            parts.append(
+                f"({', '.join(millimetres(value, decimals(layout)) for value in places)}) mm"
+            )
     region = where.pop("region") if anatomy.regions is not None else ""
     for name, value in where.items():
         is_name = isinstance(value, str) and name == "response"

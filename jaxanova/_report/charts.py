@@ -232,7 +232,7 @@ def draw_design(ax: Axes, matrix: pd.DataFrame, letter: Letter) -> None:
     values = matrix.to_numpy(float)
     largest = np.abs(values).max(axis=0)
     scaled = values / np.where(largest > 0, largest, 1)
-    extent = (0.5, len(values) + 0.5, values.shape[1] - 0.5, -0.5)
+    extent = (-0.5, len(values) - 0.5, values.shape[1] - 0.5, -0.5)
     ax.imshow(scaled.T, "RdGy", aspect="auto", interpolation="nearest", extent=extent).set_clim(
         -1.2, 1.2
     )

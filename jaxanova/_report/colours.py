@@ -21,6 +21,7 @@ GREY = "#c3c8cf"
 INK = "#1c2430"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 LEVELS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+_NEAR_ZERO = 0.01  # A scale that would begin below this share of its top begins at 0.
 _KEY_WIDTH, _LONGEST_WORDS = 17, 64  # In characters.
 
 
@@ -40,7 +41,8 @@ class Scale(NamedTuple):
         if not len(shown):
             return cls(0.0, 1.0, label, words, ())
         signs = tuple(sign for sign, has in ((-1, shown.min() < 0), (1, shown.max() >= 0)) if has)
-        return cls(float(np.abs(shown).min()), float(np.abs(shown).max()), label, words, signs)
+        low, high = float(np.abs(shown).min()), float(np.abs(shown).max())
+        return cls(low if low > _NEAR_ZERO * high else 0.0, high, label, words, signs)
 
     def rgb(self, values: Array) -> Array:
         """Colour finite values, as bytes along a last axis."""

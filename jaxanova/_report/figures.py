@@ -24,26 +24,33 @@ _SELECTED = "The place was chosen for being extreme, so differences there are ov
 
 
 def shown_map(outcome: Outcome) -> tuple[Array, Scale]:
-    """Give z where it survives, NaN elsewhere, and its colours."""
+    """Give z where it survives and NaN elsewhere, or all of it if none does; and its colours."""
     finding = outcome.finding
     values = np.where(finding.survives, finding.z, np.nan)
+    if not finding.survives.any():
+        values = finding.z if finding.directions else np.maximum(finding.z, 0)
     return values, Scale.of(values, "Z", finding.directions)
 
 
 def _map_caption(outcome: Outcome) -> str:
     words = outcome.finding.directions
     colours = f"Warm colours: {words[0]}. Cool colours: {words[1]}. " if words else ""
+    if not outcome.finding.survives.any():
+        return f"Nothing survives: this is for checking the data. {colours}".strip()
     return colours + outcome.threshold
 
 
+def _map_title(outcome: Outcome) -> str:
+    kind = "Map" if outcome.finding.survives.any() else "Unthresholded map"
+    return f"{kind} of {outcome.finding.name}"
+
+
 def maps(study: Study, outcome: Outcome) -> Iterator[str]:
-    layout, anything = study.layout, outcome.finding.survives.any()
+    layout = study.layout
     if is_volume(layout):
-        if anything:
-            yield _volume(study, outcome)
+        yield _volume(study, outcome)
     elif study.views:
-        if anything:
-            yield _surface(study, outcome)
+        yield _surface(study, outcome)
     elif len(layout.shape) == 1 or layout.space:
         if study.curve_axis is not None:
             yield from _waveforms(study, outcome)
@@ -51,8 +58,7 @@ def maps(study: Study, outcome: Outcome) -> Iterator[str]:
         if layout.space:
             yield aside("To see this on the surface, give its mesh as the background.")
     else:
-        if anything:
-            yield _grid(study, outcome)
+        yield _grid(study, outcome)
         if study.curve_axis is not None:
             yield from _waveforms(study, outcome)
 
@@ -65,17 +71,23 @@ def orientation(study: Study) -> str:
 
 
 def _volume(study: Study, outcome: Outcome) -> str:
+    brain, anything = study.brain, outcome.finding.survives.any()
+
     def draw(sheet: Figure, letter: Lettering) -> None:
         ax, (values, scale) = sheet.add_axes((0.005, 0.01, 0.83, 0.98)), shown_map(outcome)
-        peaks = outcome.peaks[outcome.is_main_peak][: volumes.SLICES // 2].tolist()
-        volumes.draw_volume(ax, study.brain, values, scale, peaks)
+        if anything:
+            peaks = outcome.peaks[outcome.is_main_peak][: volumes.SLICES // 2].tolist()
+            volumes.draw_volume(ax, brain, values, scale, peaks)
+        else:
+            volumes.draw_evenly(ax, brain, values, scale)
         draw_key(ax, scale, letter)
 
+    views = "Above, the strongest value along each line of sight; below, slices"
     caption = (
-        f"{_map_caption(outcome)} Above, the strongest value along each line of sight; below, "
-        f"slices over {study.brain.underlay_name}. {orientation(study)}"
+        f"{_map_caption(outcome)} {views if anything else 'Slices'} over {brain.underlay_name}. "
+        f"{orientation(study)}"
     )
-    return figure(f"Map of {outcome.finding.name}", caption, (9.4, 4.7), draw)
+    return figure(_map_title(outcome), caption, (9.4, 4.7 if anything else 2.1), draw)
 
 
 def surface_size(study: Study) -> tuple[float, float]:
@@ -95,7 +107,7 @@ def _surface(study: Study, outcome: Outcome) -> str:
         caption += " The mesh is fsaverage5's, inflated, which has the data's number of vertices."
     if study.layout.space and study.layout.space.kind == "cifti":
         caption += " Voxels below the cortex are in the table, and not in the picture."
-    return figure(f"Map of {outcome.finding.name}", caption, surface_size(study), draw)
+    return figure(_map_title(outcome), caption, surface_size(study), draw)
 
 
 def _grid(study: Study, outcome: Outcome) -> str:
@@ -108,7 +120,7 @@ def _grid(study: Study, outcome: Outcome) -> str:
     caption = _map_caption(outcome)
     if len(study.layout.shape) > 2:
         caption += " Over the axes that are not drawn, the strongest value is shown."
-    return figure(f"Map of {outcome.finding.name}", caption, (9.4, 3.8), draw)
+    return figure(_map_title(outcome), caption, (9.4, 3.8), draw)
 
 
 def _line_through(study: Study, column: int, axis: int) -> tuple[Array, str]:

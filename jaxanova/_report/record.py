@@ -126,8 +126,8 @@ def _design_matrix(plan: Plan) -> Iterator[str]:
         charts.draw_design(sheet.subplots(), matrix, letter)
 
     caption = (
-        "The fixed part of the model, with a line for each parameter and observations in the "
-        "table's order. Each line is scaled to its largest size: black is positive and red negative."
+        "A line for each parameter, with the observations in the table's order. Each line is "
+        "scaled to its largest size: black is positive and red negative."
     )
     if step > 1:
         caption += f" One row in {step} is shown."
@@ -151,7 +151,8 @@ def mask(study: Study) -> Iterator[str]:
         return
 
     def draw_slices(sheet: Figure, _: Lettering) -> None:
-        volumes.draw_mask(sheet.add_axes((0.005, 0.01, 0.99, 0.98)), study.brain, fitted)
+        ax = sheet.add_axes((0.005, 0.01, 0.99, 0.98))
+        volumes.draw_evenly(ax, study.brain, np.where(fitted, 1.0, np.nan))
 
     def draw_surface(sheet: Figure, _: Lettering) -> None:
         blank = np.full(layout.size, np.nan)

@@ -30,7 +30,7 @@ _EYES = {
 }
 _FROM = {"left": "from the left", "right": "from the right", "above": "from above"}
 _LAMP = np.array([-0.25, 0.35, 0.9])
-_CORTEX_GREY, _UNANALYSED_GREY = 0.93, 0.6
+_CORTEX_GREY, _UNANALYSED_GREY = 0.93, 0.4
 
 
 class View(NamedTuple):

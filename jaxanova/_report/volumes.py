@@ -173,11 +173,11 @@ def draw_volume(
     _finish(ax, bottom + _GLASS_HEIGHT)
 
 
-def draw_mask(ax: Axes, brain: Brain, analysed: Array) -> None:
-    """Tint the voxels that were analysed, in evenly spaced slices."""
-    places = brain.layout.millimetres(np.flatnonzero(analysed))
+def draw_evenly(ax: Axes, brain: Brain, values: Array, scale: Scale | None = None) -> None:
+    """Draw evenly spaced slices of a map. Without a scale, tint it where it is finite."""
+    places = brain.layout.millimetres(np.flatnonzero(np.isfinite(values)))
     assert places is not None
     heights = np.unique(places[:, slice_axis(brain)].round(6))
     chosen = np.linspace(0, len(heights) - 1, SLICES + 2)[1:-1].round().astype(int)
-    _draw_slices(ax, brain, np.where(analysed, 1.0, np.nan), None, list(heights[np.unique(chosen)]))
+    _draw_slices(ax, brain, values, scale, list(heights[np.unique(chosen)]))
     _finish(ax, _LABEL_HEIGHT + _SLICE_HEIGHT)
