@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 from harness import FORMULA, brain, design_table, in_new_process, in_turn, record, seconds
 
+MNI_ORIGIN = (-90, -126, -72)
+PLANTED = ((30, 50, 50), (60, 60, 40), (45, 30, 45), (50, 75, 55))
+
 
 def second_level(folder: str) -> None:
     from formulaic import model_matrix
@@ -42,15 +45,26 @@ def second_level_from_memory(folder: str) -> None:
             unmask(values, mask).to_filename(Path(folder, f"by_hand_{number}_{kind}.nii.gz"))
 
 
+def write_study(folder: Path) -> np.ndarray:
+    """Write images in MNI space, with an effect of every term for the report to draw."""
+    (mask, affine, images), table = brain(120), design_table()
+    affine[:3, 3] = MNI_ORIGIN
+    a, b, age = (table[name].to_numpy() for name in ("a", "b", "age"))
+    effects = np.column_stack([a == "x", b == "p", age / 20, 2.0 * (a == "y") * (b == "q")])
+    places = np.moveaxis(np.indices(mask.shape), 0, -1)
+    blobs = np.array([np.exp(-np.square(places - at).sum(axis=-1) / 60) * mask for at in PLANTED])
+    nib.save(nib.Nifti1Image(mask.astype(np.uint8), affine), folder / "mask.nii.gz")
+    for number, (image, sizes) in enumerate(zip(images, effects, strict=True)):
+        image += 0.3 * np.tensordot(sizes, blobs, 1)
+        nib.save(nib.Nifti1Image(image, affine), folder / f"s{number}.nii.gz")
+    table.assign(file=[f"s{i}.nii.gz" for i in range(120)]).to_csv(folder / "study.csv")
+    return mask
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
-        folder, (mask, affine, images) = Path(name), brain(120)
-        nib.save(nib.Nifti1Image(mask.astype(np.uint8), affine), folder / "mask.nii.gz")
-        for number, image in enumerate(images):
-            nib.save(nib.Nifti1Image(image, affine), folder / f"s{number}.nii.gz")
-        design_table().assign(file=[f"s{i}.nii.gz" for i in range(120)]).to_csv(
-            folder / "study.csv"
-        )
+        folder = Path(name)
+        mask = write_study(folder)
 
         def run(*arguments: object) -> None:
             subprocess.run(
@@ -68,8 +82,9 @@ def main() -> None:
             )
 
         command = ["fit", folder / "study.csv", f"file {FORMULA}", "--mask", folder / "mask.nii.gz"]
-        ours, by_hand = in_turn(
+        ours, reported, by_hand = in_turn(
             lambda: run(*command, "--no-report"),
+            lambda: run(*command),
             lambda: in_new_process(__file__, "second_level_from_memory", name),
             rounds=3,
         )
@@ -86,12 +101,20 @@ def main() -> None:
             ">= 10",
             f"{theirs:.1f} s / {ours:.2f} s, with --no-report",
         )
-        reported = in_turn(lambda: run(*command), rounds=2)[0]
         record(
             "The same, ours also drawing report.html",
             theirs / reported,
             "x",
             detail=f"ours {reported:.1f} s",
+        )
+        page = (folder / "out/report.html").read_text(encoding="utf-8")
+        assert page.count("<canvas") == len(PLANTED) and 'class="fault"' not in page
+        record(
+            "The report's time / the rest of files to maps",
+            (reported - ours) / ours,
+            "x",
+            "<= 1",
+            f"{reported - ours:.2f} s, for four terms with maps, tables and viewers",
         )
         record(
             "Files to maps: nilearn apply_mask and run_glm / ours",

@@ -1,18 +1,18 @@
-"""Draw the README's picture from the folder that `jaxanova demo` wrote."""
+"""Photograph the README's picture from the report that `jaxanova demo` wrote. Needs chromium."""
 
+import shutil
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-import numpy as np
+from playwright.sync_api import sync_playwright
 
-import jaxanova as ja
+FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+# One effect's map and table, without the running text and the viewer.
+TRIMMED = "section > :is(h3, p), .viewer, figcaption { display: none } body { max-width: 980px }"
 
-fit = ja.load(sys.argv[1])
-test = fit.included["permutations"]["group:load"]
-figure, (left, right) = plt.subplots(1, 2, figsize=(11, 2.9), width_ratios=(2.4, 1))
-figure.subplots_adjust(left=0, right=0.88, bottom=0.17, top=0.97, wspace=0.25)
-ja.plot.statistic_map(fit, np.where(test.p_cluster_mass <= 0.05, test.z, np.nan), ax=left)
-peak = np.unravel_index(np.nanargmax(test.z), test.z.shape)
-ja.plot.interaction(fit, ["load", "group"], peak, ax=right)
-figure.savefig(Path(__file__).with_name("demo.png"), dpi=90, metadata={"Software": None})
+with sync_playwright() as playwright:
+    browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=FLAGS)
+    page = browser.new_page(viewport={"width": 1280, "height": 900})
+    page.goto(Path(sys.argv[1], "report.html").absolute().as_uri())
+    page.add_style_tag(content=f"{TRIMMED} .beside {{ display: none }}")
+    page.locator("#effect-1").screenshot(path=Path(__file__).with_name("demo.png"))

@@ -48,7 +48,7 @@ class Scale(NamedTuple):
         """Colour finite values, as bytes along a last axis."""
         share = (np.abs(values) - self.low) / (self.high - self.low or 1)
         # A thresholded map skips the palest colours, so that its edge is plain.
-        start = 0.25 if self.low > self.high / 50 else 0.0
+        start = 0.25 if self.low else 0.0
         place = start + (1 - start) * np.clip(share, 0, 1)
         above = _along(WARM if self.words else PURPLE, place)
         return np.where(values[..., None] < 0, _along(COOL, place), above)
