@@ -31,7 +31,7 @@ def short_answer(results: Results, anatomy: Anatomy | None = None) -> str:
 
 def how_much(layout: Layout, finding: Finding) -> str:
     if not finding.is_tested:
-        return "no test"
+        return f"could not be worked out. {finding.fault}" if finding.fault else "no test"
     if not finding.survives.any():
         return "nothing"
     total = counted(int(finding.survives.sum()), layout.noun)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from jaxanova._clusters.neighbourhood import neighbourhood
 from jaxanova._clusters.neighbours import mesh_edges
 from jaxanova._findings.anatomy import Anatomy, Surface
-from jaxanova._findings.finding import Finding, two_sided
+from jaxanova._findings.finding import Finding, Kind, two_sided
 from jaxanova._findings.outcome import Outcome
 from jaxanova._messages import InputError
 from jaxanova._results.estimates import Estimates, rows_of
@@ -38,25 +39,31 @@ def outcomes(results: Results, anatomy: Anatomy | None = None) -> list[Outcome]:
 def findings(results: Results) -> Iterator[Finding]:
     """Of several permutation tests with one name, the last counts."""
     tests = dict(_permutation_tests(results))
-    labels = [term.label for term in results.plan.model.terms]
-    for name in labels:
+    for name in (term.label for term in results.plan.model.terms):
         if name != _INTERCEPT or name in tests or _intercept_matters(results):
-            yield _permuted(_of_term(results, name), tests.pop(name, None))
+            finding = _attempt(results, "term", name, partial(_of_term, results, name))
+            yield _permuted(finding, tests.pop(name, None))
     for family, rows in _families(results):
         for row, label in enumerate(rows.names):
             name = family if len(rows) == 1 else f"{family}, {label}"
-            if (
-                name not in tests
-                and label not in tests
-                and (rows.are_means or row >= MOST_CONTRASTS)
-            ):
-                continue
-            finding = _of_row(rows, row, name)
-            own = [n for n in (name, label) if n in tests and _agree(finding, tests[n])]
-            yield _permuted(finding, tests.pop(own[0]) if own else None)
+            permuted = [known for known in (name, label) if known in tests]
+            if permuted or (row < MOST_CONTRASTS and not rows.are_means):
+                finding = _attempt(results, "contrast", name, partial(_of_row, rows, row, name))
+                own = [known for known in permuted if _agree(finding, tests[known])]
+                yield _permuted(finding, tests.pop(own[0]) if own else None)
     for name, test in tests.items():
-        arrays = test._arrays
-        yield Finding("contrast", name, arrays["z"], arrays["p"], _directions(name), test=test)
+        # Of a contrast that was permuted but not included, only the name and z are known.
+        words = _SIGNS if "," in name else _directions(name)
+        yield Finding("contrast", name, test._arrays["z"], test._arrays["p"], words, test=test)
+
+
+def _attempt(results: Results, kind: Kind, name: str, make: Callable[[], Finding]) -> Finding:
+    """Keep one effect's failure from costing the others."""
+    try:
+        return make()
+    except Exception as error:
+        nothing = np.full(results.layout.size, np.nan)
+        return Finding(kind, name, nothing, nothing, fault=f"{type(error).__name__}: {error}")
 
 
 def left_out(results: Results) -> list[str]:
@@ -181,7 +188,7 @@ def _agree(finding: Finding, test: PermutationTest) -> bool:
 
 def _permuted(finding: Finding, test: PermutationTest | None) -> Finding:
     """Show the z on which the permutations were run, with the estimate's sign."""
-    if test is None:
+    if test is None or finding.fault:
         return finding
     z = test._arrays["z"]
     if finding.kind == "term" and finding.directions:

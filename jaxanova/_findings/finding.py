@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -21,6 +21,7 @@ CORRECTIONS = {
     "p_fwe": "the largest statistic",
 }
 BY_FDR = "p_fdr"
+Kind: TypeAlias = Literal["term", "contrast"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +31,10 @@ class Finding:
     `z` has a sign if there are `directions`, the words for a positive and a negative one.
     `statistics` holds the statistic and the effect, and `df` the degrees of freedom that `p` has.
     `compared` says what is tested. `test` is its permutation test, if one was run.
+    `fault` says why the maps could not be worked out, if they could not.
     """
 
-    kind: Literal["term", "contrast"]
+    kind: Kind
     name: str
     z: Array
     p: Array
@@ -41,6 +43,7 @@ class Finding:
     df: Mapping[str, Array] = field(default_factory=dict)
     compared: str = ""
     test: PermutationTest | None = None
+    fault: str = ""
 
     @property
     def is_tested(self) -> bool:

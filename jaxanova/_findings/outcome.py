@@ -16,6 +16,7 @@ from jaxanova._results.extents import extents, is_volume
 from jaxanova._typing import Array
 
 MILLIMETRES = ("x_mm", "y_mm", "z_mm")
+_HOUR = pd.Timedelta(hours=1)
 _TAKEN = OUR_COLUMNS | {"peak", "direction", "onset", "offset", "channels", "partial_eta2"}
 
 
@@ -148,8 +149,8 @@ def millimetres(value: float, digits: int) -> str:
 
 def plain(value: object) -> str:
     """Write a label. A time such as 0.30000000000000004 loses its rounding error."""
+    if isinstance(value, np.timedelta64 | pd.Timedelta) and abs(pd.Timedelta(value)) < _HOUR:
+        return f"{pd.Timedelta(value).value / 1e9:.6g} s"
     if isinstance(value, np.datetime64 | np.timedelta64):
         return str(pd.Index([value]).astype(str)[0])
-    return (
-        f"{round(float(value), 12):.6g}" if isinstance(value, float | np.floating) else str(value)
-    )
+    return f"{float(value):.6g}" if isinstance(value, float | np.floating) else str(value)

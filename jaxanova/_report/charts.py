@@ -12,7 +12,7 @@ import pandas as pd
 from jaxanova._findings.outcome import plain
 from jaxanova._images.layout import Layout
 from jaxanova._questions.contrasts import row_names
-from jaxanova._report.colours import COOL, GREY, INK, LEVELS, PURPLE, WARM, Scale
+from jaxanova._report.colours import COOL, GREY, INK, LEVELS, PURPLE, WARM, Scale, strongest
 from jaxanova._report.lettering import Letter
 from jaxanova._results.extents import axis_values, time_axis
 from jaxanova._typing import Array
@@ -142,8 +142,7 @@ def draw_grid(ax: Axes, layout: Layout, values: Array, scale: Scale, letter: Let
     down = 1 if across == 0 else 0
     grid = np.moveaxis(layout.expand(values), (down, across), (0, 1))
     grid = grid.reshape(*grid.shape[:2], -1)
-    largest, smallest = np.fmax.reduce(grid, axis=2), np.fmin.reduce(grid, axis=2)
-    picture = scale.paint(np.where(largest >= -smallest, largest, smallest))
+    picture = scale.paint(strongest(grid, 2))
     x = _edges(_label_along(ax, "x", layout, across, letter))
     y = _edges(_label_along(ax, "y", layout, down, letter))
     ax.pcolorfast(x.astype(float), y.astype(float), picture)

@@ -68,6 +68,13 @@ def _along(ramp: tuple[str, ...], place: Array) -> Array:
     return np.stack([np.interp(place, knots, band) for band in stops.T], -1).astype(np.uint8)
 
 
+def strongest(values: Array, axis: int) -> Array:
+    """Project along an axis: keep the value farthest from zero, with its sign."""
+    largest: Array = np.fmax.reduce(values, axis=axis)
+    smallest: Array = np.fmin.reduce(values, axis=axis)
+    return np.where(largest >= -smallest, largest, smallest)
+
+
 def greys(brightness: Array) -> Array:
     """Turn brightness from 0 to 1 into an RGBA picture. NaN is clear."""
     grey = (255 * np.clip(np.nan_to_num(brightness, nan=1), 0, 1)).astype(np.uint8)

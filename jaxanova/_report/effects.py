@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxanova._findings import answer
-from jaxanova._findings.collect import left_out
+from jaxanova._findings.collect import findings, left_out
 from jaxanova._findings.grouping import MOST_SUB_PEAKS, peak_spacing
 from jaxanova._findings.outcome import MILLIMETRES, Outcome, decimals, millimetres
 from jaxanova._messages import counted, listing
@@ -57,9 +57,11 @@ def summary(study: Study, outcomes: Sequence[Outcome]) -> Iterator[str]:
     if rows:
         table = pd.DataFrame(rows, columns=["Effect", "Survives", "Peak", "Threshold"])
         yield markup.table(table) + markup.download(table, "summary")
-    plan = study.results.plan
-    if untested := [name for name in plan.terms if np.isnan(study.results.numbers(name).z).all()]:
-        yield paragraph(f"There is no test of {listing(untested, 99)}; the notes say why.")
+    for finding in findings(study.results):
+        if finding.fault:
+            yield paragraph(f"{finding.name} {answer.how_much(study.layout, finding)}", "fault")
+        elif not finding.is_tested:
+            yield paragraph(f"There is no test of {finding.name}.")
     yield from map(aside, left_out(study.results))
 
 

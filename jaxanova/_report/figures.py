@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_WAVEFORMS = 3
+_FEWEST_IN_VOLCANO = 5
 _SELECTED = "The place was chosen for being extreme, so differences there are overstated."
 
 
@@ -54,7 +55,8 @@ def maps(study: Study, outcome: Outcome) -> Iterator[str]:
     elif len(layout.shape) == 1 or layout.space:
         if study.curve_axis is not None:
             yield from _waveforms(study, outcome)
-        yield _volcano(study, outcome)
+        if layout.size >= _FEWEST_IN_VOLCANO:
+            yield _volcano(study, outcome)
         if layout.space:
             yield aside("To see this on the surface, give its mesh as the background.")
     else:

@@ -16,16 +16,13 @@ from jaxanova._saving.writer import Writer
 def report_files(writer: Writer, anatomy: Anatomy | None = None) -> Iterator[Output]:
     """Give report.html, and for each term and contrast its thresholded map and its peaks."""
     results = writer.results
-    try:
-        outcomes = collect.outcomes(results, anatomy)
-    except Exception:  # The page meets the same fault, and names it in its summary.
-        outcomes = None
+    outcomes = collect.outcomes(results, anatomy)
     text = page(results, anatomy, outcomes)
     yield ready("report.html", text.encode(errors="replace"), holds="report")
-    for outcome in outcomes or ():
+    for outcome in outcomes:
         try:
             yield from list(_files_of(writer, outcome))
-        except Exception:  # Likewise, in the effect's section.
+        except Exception:  # The page met the same fault, and names it in the effect's section.
             continue
 
 

@@ -86,6 +86,7 @@ def figure(
 
 def _render(inches: tuple[float, float], draw: Callable[[Figure], object]) -> Image:
     import matplotlib
+    from cycler import cycler
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
     from PIL import Image
@@ -94,7 +95,7 @@ def _render(inches: tuple[float, float], draw: Callable[[Figure], object]) -> Im
         matplotlib.rcdefaults()  # The user's own style might ask for LaTeX, or white text.
         matplotlib.rc("font", family=FONT, size=9)
         matplotlib.rc("axes", edgecolor=INK, linewidth=0.7)
-        matplotlib.rc("axes", prop_cycle=matplotlib.rcsetup.cycler(color=LEVELS))
+        matplotlib.rc("axes", prop_cycle=cycler(color=LEVELS))
         canvas = FigureCanvasAgg(Figure(inches, _DPI))
         draw(canvas.figure)
         canvas.draw()  # type: ignore[no-untyped-call]

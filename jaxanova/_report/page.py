@@ -44,6 +44,8 @@ def page(
     """Build the page. A part that fails says so in its place, and the others are kept."""
     require("matplotlib", "plot", "The report")
     study = Study(results, collect.with_mesh(results, anatomy or Anatomy()))
+    if outcomes is None:
+        outcomes = collect.outcomes(results, study.anatomy)
     sections = list(_sections(study, outcomes))
     body = "\n".join([_header(results), _contents(sections), *(s.html() for s in sections)])
     policy = _POLICY
@@ -63,16 +65,10 @@ def page(
     )
 
 
-def _sections(study: Study, given: Sequence[Outcome] | None) -> Iterator[Section]:
-    results, layout, outcomes = study.results, study.layout, list(given or ())
-
-    def gather() -> list[str]:
-        outcomes.extend(collect.outcomes(results, study.anatomy) if given is None else ())
-        return []
-
-    fault = guarded("The results", gather)
+def _sections(study: Study, outcomes: Sequence[Outcome]) -> Iterator[Section]:
+    results, layout = study.results, study.layout
     if layout.size > 1:
-        yield Section("summary", "Summary", lambda: [fault, *effects.summary(study, outcomes)])
+        yield Section("summary", "Summary", partial(effects.summary, study, outcomes))
     yield Section("notes", "What was dropped, and other notes", partial(record.notes, study))
     yield Section("tests", "Tests", partial(record.tests, study))
     for number, outcome in enumerate(outcomes, 1):

@@ -85,10 +85,8 @@ def _count_up(labels: Array) -> bool:
 def intervals_of(rows: Rows, columns: Array) -> Intervals:
     """Give means at some responses. A column of -1, which was not analysed, gives NaN."""
     tests = rows.tests
-    df = np.broadcast_to(tests.df, tests.se.shape)
-    return _intervals(
-        rows.labels, *(a[:, columns] for a in (tests.estimate, tests.se, df)), columns
-    )
+    df = np.broadcast_to(tests.df, tests.se.shape)[:, columns]
+    return _intervals(rows.labels, tests.estimate[:, columns], tests.se[:, columns], df, columns)
 
 
 def intervals_of_effect(finding: Finding, columns: Array) -> Intervals:

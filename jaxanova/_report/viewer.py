@@ -5,6 +5,7 @@ A sprite is one picture that holds all sagittal slices of a volume, row by row.
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 from html import escape
@@ -25,6 +26,7 @@ _SHADES = 255  # With one more, which is clear, they fill a PNG's palette.
 _GREYS = 32
 
 
+@functools.cache
 def script() -> str:
     library = nilearn_file("_assets/js/brainsprite.min.js", "plotting/data/js/brainsprite.min.js")
     ours = Path(__file__).with_suffix(".js")
@@ -60,6 +62,7 @@ def underlay(brain: Brain) -> str:
 
 def viewer(brain: Brain, name: str, values: Array, scale: Scale) -> str:
     """Give a viewer of a map, opened at its peak. `name` is the stem of its elements' ids."""
+    script()  # Without the library, it is this part of the page that fails.
     least = -scale.high if -1 in scale.signs else 0.0
     levels = np.linspace(least, scale.high, _SHADES)
     shades = 1 + np.round((values - least) / (levels[1] - levels[0]))

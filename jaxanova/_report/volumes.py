@@ -10,7 +10,7 @@ import numpy as np
 from jaxanova._findings.outcome import decimals, millimetres
 from jaxanova._report import templates
 from jaxanova._report.brain import Brain
-from jaxanova._report.colours import INK, Scale, greys
+from jaxanova._report.colours import INK, Scale, greys, strongest
 from jaxanova._typing import Array
 
 if TYPE_CHECKING:
@@ -75,12 +75,9 @@ def _draw_glass(ax: Axes, brain: Brain, values: Array, scale: Scale, bottom: flo
     """Draw the value farthest from zero along each line of sight."""
     upright = brain.upright(values.astype(np.float32))
     for panel in _row(brain, (0, 1, 2), bottom, _GLASS_HEIGHT):
-        largest = np.fmax.reduce(upright, axis=panel.axis)
-        smallest = np.fmin.reduce(upright, axis=panel.axis)
-        strongest = np.where(largest >= -smallest, largest, smallest)
         under = None if brain.standard else greys(_shadow(brain, panel.axis))
         across, up = (brain.grid[axis] for axis in _ACROSS_AND_UP[panel.axis])
-        panel.show(ax, scale.paint(strongest, under), across, up)
+        panel.show(ax, scale.paint(strongest(upright, panel.axis), under), across, up)
         if brain.standard:
             _draw_outline(ax, panel)
         _mark_sides(ax, brain, panel)

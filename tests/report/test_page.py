@@ -15,8 +15,8 @@ from support import close, repeated
 
 import jaxanova as ja
 from jaxanova._analysis.fit import results_of
+from jaxanova._findings import collect
 from jaxanova._findings.answer import short_answer
-from jaxanova._findings.collect import _directions
 from jaxanova._report import charts, markup, record
 
 
@@ -117,6 +117,25 @@ def test_a_failure_in_one_picture_or_section_loses_nothing_else(tmp_path, monkey
     assert {HOSTILE, "=Xist()", "gene0"} == set(page.table("effect-1")["Response"][:3])
 
 
+def test_a_failure_in_one_effect_loses_no_other(tmp_path, monkeypatch, undrawn):
+    monkeypatch.setattr(collect, "_of_term", lambda *_: 1 / 0)
+    fit = reports.genes()
+    page = page_of(fit, tmp_path, include={"pair": fit.means("group").contrast()})
+    assert page.faults == 1 and "group could not be worked out. ZeroDivisionError" in page.text
+    assert list(page.table("summary")["Effect"]) == ["pair"]
+
+
+def test_saved_tfce_keeps_its_mesh_and_its_regions(tmp_path, undrawn):
+    fit = reports.surface()
+    null = fit.permute(n_permutations=100, tfce=True, neighbours=reports.sphere())
+    fit.save(tmp_path / "saved", include={"null": null})
+    page = page_of(ja.load(tmp_path / "saved"), tmp_path)
+    table, planted = page.table("effect-1"), (reports.sphere()[0][:, 0] < -58).sum()
+    sizes = [int(size) for size in table["Points"] if size]
+    assert sum(sizes) == (null["group"].p_tfce <= 0.05).sum() and sizes[0] >= planted
+    assert "Map of group" in page.pictures and float(table["x (mm)"][0]) <= -58
+
+
 def test_an_existing_report_is_not_replaced_unasked(tmp_path):
     (tmp_path / "report.html").write_text("mine")
     with pytest.raises(ja.InputError, match="overwrite=True"):
@@ -145,4 +164,4 @@ def test_the_short_answer_imports_nothing_that_draws():
     ],
 )
 def test_a_contrast_is_put_in_words_only_where_they_are_true(label, words):
-    assert _directions(label)[0] == words
+    assert collect._directions(label)[0] == words
