@@ -17,7 +17,7 @@ from jaxanova._findings.finding import Finding, Kind, two_sided
 from jaxanova._findings.outcome import Outcome
 from jaxanova._messages import InputError
 from jaxanova._results.estimates import Estimates, rows_of
-from jaxanova._results.permutations import Permutations, PermutationTest
+from jaxanova._results.permutations import Permutations, PermutationTest, arrays_of
 from jaxanova._results.results import Results
 from jaxanova._results.t_tests import Rows
 
@@ -54,7 +54,9 @@ def findings(results: Results) -> Iterator[Finding]:
     for name, test in tests.items():
         # Of a contrast that was permuted but not included, only the name and z are known.
         words = _SIGNS if "," in name else _directions(name)
-        yield Finding("contrast", name, test._arrays["z"], test._arrays["p"], words, test=test)
+        yield Finding(
+            "contrast", name, arrays_of(test)["z"], arrays_of(test)["p"], words, test=test
+        )
 
 
 def _attempt(results: Results, kind: Kind, name: str, make: Callable[[], Finding]) -> Finding:
@@ -85,8 +87,8 @@ def with_mesh(results: Results, anatomy: Anatomy) -> Anatomy:
         assert near.points is not None and near.faces is not None
         return anatomy._replace(surface=Surface(near.points, near.faces, near.edges))
     for _, test in _permutation_tests(results):
-        if "mesh_faces" in test._arrays:
-            points, faces = test._arrays["mesh_points"], test._arrays["mesh_faces"]
+        if "mesh_faces" in arrays_of(test):
+            points, faces = arrays_of(test)["mesh_points"], arrays_of(test)["mesh_faces"]
             return anatomy._replace(surface=Surface(points.astype(float), faces, mesh_edges(faces)))
     return anatomy
 
@@ -181,8 +183,8 @@ def _directions(label: str) -> tuple[str, str]:
 
 def _agree(finding: Finding, test: PermutationTest) -> bool:
     """Tell a test of this contrast from another that was given the same name."""
-    both = np.isfinite(finding.z) & np.isfinite(test._arrays["z"])
-    products = finding.z[both] * test._arrays["z"][both]
+    both = np.isfinite(finding.z) & np.isfinite(arrays_of(test)["z"])
+    products = finding.z[both] * arrays_of(test)["z"][both]
     return bool(both.any() and (products > -1e-6).mean() > 0.95)
 
 
@@ -190,7 +192,7 @@ def _permuted(finding: Finding, test: PermutationTest | None) -> Finding:
     """Show the z on which the permutations were run, with the estimate's sign."""
     if test is None or finding.fault:
         return finding
-    z = test._arrays["z"]
+    z = arrays_of(test)["z"]
     if finding.kind == "term" and finding.directions:
         z = two_sided(z, finding.z)
     return replace(finding, z=z, test=test)

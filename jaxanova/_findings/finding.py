@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from jaxanova._distributions.multiplicity import adjust_p
-from jaxanova._results.permutations import ALPHA, PermutationTest
+from jaxanova._results.permutations import ALPHA, PermutationTest, arrays_of, record_of
 from jaxanova._typing import Array
 
 # The corrections by permutation, the one that is preferred first.
@@ -59,13 +59,13 @@ class Finding:
         """The name of the corrected p that decides what survives."""
         if self.test is None:
             return BY_FDR
-        return next(name for name in CORRECTIONS if name in self.test._arrays)
+        return next(name for name in CORRECTIONS if name in arrays_of(self.test))
 
     @cached_property
     def corrected(self) -> Array:
         if self.test is None:
             return adjust_p(self.p, "fdr")
-        return self.test._arrays[self.correction]
+        return arrays_of(self.test)[self.correction]
 
     @cached_property
     def survives(self) -> Array:
@@ -93,7 +93,7 @@ class Finding:
             text += " (Benjamini-Hochberg)"
         else:
             text += f", from {self.test.n_permutations:,} arrangements"
-            forming = self.test._record.get("cluster_threshold")
+            forming = record_of(self.test).get("cluster_threshold")
             if self.correction == "p_cluster_mass" and forming:
                 text += f", of clusters formed at p < {forming:g}"
         if self.survives.any() and self.correction in (BY_FDR, "p_fwe"):

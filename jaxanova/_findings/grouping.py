@@ -13,6 +13,7 @@ from jaxanova._findings.anatomy import Surface
 from jaxanova._findings.finding import Finding
 from jaxanova._images.layout import Layout
 from jaxanova._results.extents import channel_axis, is_volume, time_axis
+from jaxanova._results.permutations import arrays_of
 from jaxanova._typing import Array
 
 # SPM's convention for further peaks: local maxima, at least 8 mm from each stronger one.
@@ -32,7 +33,7 @@ class Clusters(NamedTuple):
 
 
 def clusters_of(layout: Layout, finding: Finding, surface: Surface | None) -> Clusters:
-    kept, arrays = finding.survives, finding.test._arrays if finding.test else {}
+    kept, arrays = finding.survives, arrays_of(finding.test) if finding.test else {}
     negative = (finding.z < 0) & bool(finding.directions)
     untested = "their sizes are not tested."
     how = f"Clusters are the connected parts of what survives; {untested}"

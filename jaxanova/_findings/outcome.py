@@ -13,6 +13,7 @@ from jaxanova._findings.finding import Finding
 from jaxanova._findings.grouping import Clusters, clusters_of, coordinates, peaks_of
 from jaxanova._images.layout import OUR_COLUMNS, Layout
 from jaxanova._results.extents import extents, is_volume
+from jaxanova._results.permutations import arrays_of
 from jaxanova._typing import Array
 
 MILLIMETRES = ("x_mm", "y_mm", "z_mm")
@@ -61,7 +62,7 @@ class Outcome:
         if finding.correction == "p_cluster_mass":
             assert finding.test
             for name in ("p_cluster_mass", "p_cluster_size"):
-                columns[name] = self._once(finding.test._arrays[name][peaks[self.is_main_peak]])
+                columns[name] = self._once(arrays_of(finding.test)[name][peaks[self.is_main_peak]])
         columns |= whereabouts(self.layout, peaks, self.anatomy)
         if finding.directions:
             columns["direction"] = np.array(finding.directions, object)[1 * (finding.z[peaks] < 0)]
@@ -81,13 +82,13 @@ class Outcome:
         return sizes | extents(self.layout, numbers)
 
     def _at_peaks(self) -> dict[str, Array]:
-        """A parametric p stands beside its df. A p from permutations has none."""
+        """Give the statistic with its df and the effect, and then the p that were corrected."""
         finding = self.finding
-        maps = dict(finding.statistics)
+        maps = {**finding.statistics, **finding.df}
         if finding.test is None:
-            maps |= {**finding.df, "peak_z": finding.z, "p": finding.p, "p_fdr": finding.corrected}
+            maps |= {"peak_z": finding.z, "p": finding.p, "p_fdr": finding.corrected}
         else:
-            arrays = finding.test._arrays
+            arrays = arrays_of(finding.test)
             maps |= {"peak_z": finding.z} | {
                 n: arrays[n] for n in ("p_tfce", "p_fwe") if n in arrays
             }

@@ -17,6 +17,7 @@ from jaxanova._report import figures, markup, viewer
 from jaxanova._report.markup import aside, guarded, paragraph
 from jaxanova._report.study import Study
 from jaxanova._results.extents import is_volume
+from jaxanova._results.permutations import record_of
 
 _OPEN_ROWS, _MOST_ROWS = 20, 400  # Rows past the first are folded away.
 _MOST_CHANNELS = 12
@@ -131,5 +132,6 @@ def _table_notes(study: Study, outcome: Outcome) -> Iterator[str]:
         yield f"Regions are from the atlas {anatomy.regions.atlas}."
     if finding.test is not None:
         yield "FWE is the family-wise error rate."
-    elif finding.kind == "term" and study.results.numbers(finding.name).correction != "none":
-        yield "The df are corrected for non-sphericity, as p is."
+        yield from record_of(finding.test).get("notes", ())
+    if finding.kind == "term" and study.results.numbers(finding.name).correction != "none":
+        yield "The df are corrected for non-sphericity."

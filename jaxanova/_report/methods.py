@@ -11,7 +11,7 @@ from jaxanova._messages import counted, listing
 from jaxanova._report.study import Study
 from jaxanova._results.estimates import rows_of
 from jaxanova._results.extents import is_volume
-from jaxanova._results.permutations import Permutations
+from jaxanova._results.permutations import Permutations, record_of
 from jaxanova._results.results import Results
 from jaxanova._version import __version__
 
@@ -79,7 +79,9 @@ def _permutations(tests: Permutations) -> Iterator[str]:
         schemes.setdefault(f"{test.scheme}; {count}", []).append(label)
     for how, labels in schemes.items():
         yield f"Permutation tests of {listing(labels, _ALL)} used {how}."
-    yield str(next(iter(tests.values()))._record["settings"])
+    records = [record_of(test) for test in tests.values()]
+    yield from dict.fromkeys(record["settings"] for record in records)
+    yield from dict.fromkeys(note for record in records for note in record.get("notes", ()))
 
 
 def _thresholds(study: Study, outcomes: Sequence[Outcome]) -> Iterator[str]:

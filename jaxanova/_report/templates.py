@@ -26,7 +26,7 @@ _STANDARD_CODES = (TALAIRACH, MNI)
 # Where the edges of the grids of SPM, FSL, AFNI and fMRIPrep lie, in mm: for y and z, the range
 # of the lower edge and of the upper. A scanner's grid is centred on its bore, and these are not.
 _HALF_WIDTH = (68, 102)
-_EDGES = (((-138, -100), (66, 100)), ((-82, -40), (68, 118)))
+_EDGES = (((-138, -100), (66, 102)), ((-84, -40), (68, 120)))
 _CENTRES = ((-3, 3), (-23, -13), (4, 24))
 _NARROWEST_MM = 100
 _LEAST_INSIDE = 0.1  # Of the mask in the brain. Without a mask, most of a grid lies outside it.
@@ -65,7 +65,7 @@ def in_standard_space(layout: Layout) -> bool:
     """
     assert layout.space
     affine = layout.space.affine_mm
-    corners = np.array(list(np.ndindex(2, 2, 2))) * (np.array(layout.shape) - 1)
+    corners = np.array(list(np.ndindex(2, 2, 2))) * layout.shape - 0.5
     corners = corners @ affine[:3, :3].T + affine[:3, 3]
     low, high = corners.min(axis=0), corners.max(axis=0)
     code = layout.space.details["sform_code"] or layout.space.details["qform_code"]

@@ -15,7 +15,7 @@ HOSTILE = '</script><img src=x onerror="window.ran=1">$\\x$'
 N, SIZE = 16, 2100
 TABLE = pd.DataFrame({"group": ["control", HOSTILE] * (N // 2)})
 CONTROL = (TABLE["group"] == "control").to_numpy()
-# SPM's bounding box, at 12 mm. The header's code is "aligned", as SPM writes it.
+# About SPM's bounding box, at 12 mm. The header's code is "aligned", as SPM writes it.
 SHAPE = (14, 15, 10)
 AFFINE = np.array([[-12.0, 0, 0, 78], [0, 12, 0, -104], [0, 0, 12, -40], [0, 0, 0, 1]])
 HIGHER, LOWER = (3, 9, 5), (10, 4, 6)  # In controls, at (42, 4, 20) and (-42, -56, 32) mm.

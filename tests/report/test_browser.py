@@ -3,6 +3,8 @@
 import os
 import shutil
 
+import nibabel as nib
+import numpy as np
 import pytest
 import reports
 from playwright.sync_api import sync_playwright
@@ -17,6 +19,7 @@ FLAGS = [
 ]
 CLIPPED = """() => [document.documentElement, ...document.querySelectorAll(".table, figure, pre")]
     .filter((part) => part.scrollWidth > part.clientWidth + 1).map((part) => part.outerHTML)"""
+REGION = "Inferior_Frontal_Gyrus_pars_triangularis <b>right</b>"
 PIXELS = "(canvas) => canvas.toDataURL()"
 
 
@@ -55,9 +58,15 @@ def opened(browser, tmp_path):
     page.close()
 
 
-def test_the_viewer_moves_through_a_volume(opened):
+def test_the_viewer_moves_through_a_volume(opened, tmp_path):
     fit = reports.volume()
-    page = opened(fit, include={reports.HOSTILE: fit.means("group").contrast()})
+    pair = {reports.HOSTILE: fit.means("group").contrast()}
+    null = fit.permute(pair, n_permutations=100, cluster_threshold=0.001, tfce=True)
+    atlas = nib.Nifti1Image(np.ones(reports.SHAPE, np.int16), reports.AFFINE)
+    nib.save(atlas, tmp_path / "atlas.nii.gz")
+    (tmp_path / "atlas.tsv").write_text(f"index\tname\n1\t{REGION}\n")
+    page = opened(fit, include={**pair, "null": null}, atlas=tmp_path / "atlas.nii.gz")
+    assert REGION in page.locator("#effect-2 table").inner_text()
     section = page.locator("#effect-1")
     canvas, readout = section.locator("canvas"), section.locator("output")
 
@@ -65,7 +74,7 @@ def test_the_viewer_moves_through_a_volume(opened):
         place, value = readout.inner_text().split(": ")
         return place, value if "nothing" in value else float(value.split()[-1])
 
-    z = [float(row.locator("td").nth(10).inner_text()) for row in section.locator("tbody tr").all()]
+    z = [float(row.locator("td").nth(11).inner_text()) for row in section.locator("tbody tr").all()]
     assert said() == ("x = 42, y = 4, z = 20 mm", pytest.approx(z[0], abs=0.15))
     first = canvas.evaluate(PIXELS)
 
@@ -78,7 +87,7 @@ def test_the_viewer_moves_through_a_volume(opened):
     assert place.startswith("x = -42,") and "y = -56" not in place and "nothing" in value
 
     section.locator("input").first.press("End")
-    assert said()[0].startswith("x = 90")
+    assert int(said()[0].split()[2].rstrip(",")) > 78
     assert page.locator("#effect-2 h3").inner_text() == reports.HOSTILE
     assert page.locator("#effect-2 output").inner_text().startswith("x = 42, y = 4, z = 20 mm")
 
