@@ -9,15 +9,17 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from jaxanova._design.plan import Plan
 from jaxanova._distributions.variance_prior import estimate_prior, posterior_variance
+from jaxanova._engine.machine import Machine
 from jaxanova._messages import InputError, Note
 from jaxanova._models.answers import Exchangeable, Prior, Ratio, Resampling, Variances
-from jaxanova._models.observations import Observations
+from jaxanova._models.cases import read_cases
+from jaxanova._models.observations import Beside, Observations, Task, pieces, read_columns
 from jaxanova._models.residual import OneResidual
 from jaxanova._typing import Array
 
@@ -38,15 +40,11 @@ class Moderated(OneResidual):
                 "moderate= learns from the residual variances of many responses, but fewer than "
                 "two have one. Fit the responses together, with replicates, or leave it out."
             )
-        average = model._averages(observations) if model._has_trend else None
+        average = None
+        if model._has_trend:
+            average = np.concatenate([part for _, part in observations.fit_blocks(_averages)])
+            average[~model.fitted] = np.nan
         return replace(model, stored_prior=Prior(*estimate_prior(variance, df, average)))
-
-    def _averages(self, observations: Observations) -> Array:
-        """Give each response's mean over the observations that it has, without weights."""
-        averages = np.full(self.size, np.nan)
-        for part, cases in self.observed_parts(observations):
-            averages[part.columns] = cases.y.sum(axis=(0, 1)) / self.n[part.columns]
-        return averages
 
     def to_arrays(self) -> dict[str, Array]:
         prior = {"prior df": np.array(self.prior.df), "prior variance": self.prior.variance}
@@ -112,3 +110,18 @@ class Moderated(OneResidual):
             f"The responses' residual variances were shrunk towards {target} by empirical Bayes "
             f"(Smyth, 2004), with {df} prior degrees of freedom, giving moderated F and t tests."
         )
+
+
+def _averages(machine: Machine, task: Task, block: Any, beside: Beside) -> Array:
+    """Give each response's mean over the observations that it has, without weights."""
+    averages = np.full(block.shape[1], np.nan)
+    for run in pieces(len(averages), task.rows.size, machine):
+        columns = np.arange(run.start, run.stop)
+        with np.errstate(all="ignore"):
+            if not (beside.arrays or task.zero_missing):
+                averages[run] = read_columns(block, task.rows.ravel(), columns).mean(0, float)
+            if len(own := columns[np.isnan(averages[run])]):
+                y, weights, _ = read_cases(task, block, beside, own)
+                averages[own] = y.sum(axis=(0, 1), dtype=float) / np.count_nonzero(weights, axis=0)
+        task.advance(len(columns))
+    return averages

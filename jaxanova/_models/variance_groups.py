@@ -15,6 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxanova._design.plan import Plan
+from jaxanova._design.triangular import multiply
 from jaxanova._engine.machine import Machine
 from jaxanova._engine.tiles import map_responses
 from jaxanova._kernels import variance_groups as kernels
@@ -23,7 +24,7 @@ from jaxanova._models.cohorts import Part
 from jaxanova._models.generalised import Generalised, Wald
 from jaxanova._models.observations import Observations
 from jaxanova._models.records import Record, contract
-from jaxanova._models.small_matrices import invert, quadratic, sandwich, sandwich_diagonal
+from jaxanova._models.small_matrices import in_runs, invert, quadratic, sandwich, sandwich_diagonal
 from jaxanova._models.status import Status
 from jaxanova._models.variance_groups_design import (
     Groups,
@@ -34,6 +35,9 @@ from jaxanova._models.variance_groups_design import (
 )
 from jaxanova._models.welch import welch_f
 from jaxanova._typing import Array
+
+# Gives L M L', or its diagonal.
+_Product = Callable[[Array, Array], Array]
 
 
 class ByGroup(Generalised[Record]):
@@ -129,35 +133,18 @@ class VarianceGroups(ByGroup[VarianceGroupsFit]):
         )
 
     def _shares(
-        self,
-        part: Part,
-        record: VarianceGroupsFit,
-        rows: Array,
-        product: Callable[[Array, Array], Array],
+        self, part: Part, record: VarianceGroupsFit, rows: Array, product: _Product
     ) -> Array:
         """Give V_g for each group, along a first axis: whole or its diagonal, by `product`."""
-        plan, groups = part.sample.plan, self.groups_in(part.units)
-        variances = np.nan_to_num(record.variances, nan=1.0)
         if record.information is None and record.weights is None:
-            split = self._complete_split
-            own, information = split.own, split.information[..., None]
-            shared_rows = np.einsum("sp,qpk->qsk", split.shared, rows)
-        else:
-            own, shared_rows = [], rows
-            if record.weights is None:
-                assert record.information is not None
-                information = record.information
-            else:
-                information = _information(plan, groups, record.weights)
-        shares = np.zeros(())
-        if len(information):
-            information = information / variances
-            solved = np.einsum("qak,abk->qbk", shared_rows, invert(information.sum(axis=2)))
-            shares = np.array([product(solved, block) for block in np.moveaxis(information, 2, 0)])
-        if own:
-            unit_shares = np.array([product(rows, (basis.T @ basis)[..., None]) for basis in own])
-            shares = shares + np.einsum("g...k,gk->g...k", unit_shares, variances)
-        return shares
+            return _complete_shares(self._complete_split, record.variances, rows, product)
+        information = record.information
+        if information is None:
+            assert record.weights is not None
+            information = _information(part.sample.plan, self.groups_in(part.units), record.weights)
+        information = information / np.nan_to_num(record.variances, nan=1.0)
+        solved = multiply(rows, invert(information.sum(axis=2)))
+        return np.array([product(solved, block) for block in np.moveaxis(information, 2, 0)])
 
     @functools.cached_property
     def _complete_split(self) -> Split:
@@ -173,13 +160,20 @@ class VarianceGroups(ByGroup[VarianceGroupsFit]):
             return Variances(variance, 2 / np.einsum("gqk,gqk->qk", turned, shares))
 
     def wald(self, part: Part, record: VarianceGroupsFit, rows: Array) -> Wald:
+        size = len(rows) if part.sample.present is None else rows.shape[1]
+        work = len(record.variances) * max(size**2, len(record.variances))
+        return in_runs(functools.partial(self._welch, part), record, rows, work)
+
+    def _welch(self, part: Part, record: VarianceGroupsFit, rows: Array) -> Wald:
         """The relative error of V is the sum of V^-1 V_g times the error of log sigma_g^2."""
         shares = self._shares(part, record, rows, sandwich)
         precision = invert(shares.sum(axis=0))
-        relative = np.einsum("ijk,gjlk->gilk", precision, shares)
-        a = np.einsum(
-            "ghk,ghk->k", np.einsum("gijk,hjik->ghk", relative, relative), record.log_covariance
-        )
+        # The V^-1 V_g add up to the identity, which gives the last of them for nothing.
+        relative = np.empty_like(shares)
+        np.einsum("ijk,gjlk->gilk", precision, shares[:-1], out=relative[:-1])
+        relative[-1] = np.eye(len(rows))[..., None] - relative[:-1].sum(axis=0)
+        traces = np.einsum("gijk,hjik->ghk", relative, relative)
+        a = np.einsum("ghk,ghk->k", traces, record.log_covariance)
         b = quadratic(record.log_covariance, np.einsum("giik->gk", relative))
         statistic = quadratic(precision, contract(rows, record.coefficients))
         return welch_f(statistic, len(rows), a, b)
@@ -197,6 +191,19 @@ class VarianceGroups(ByGroup[VarianceGroupsFit]):
             "generalised to the linear model, and contrasts with Satterthwaite's degrees of "
             "freedom."
         )
+
+
+def _complete_shares(split: Split, variances: Array, rows: Array, product: _Product) -> Array:
+    """A group's own parameters have the covariance sigma_g^2 I; only the shared ones need C."""
+    own = np.array([product(rows, (basis.T @ basis)[..., None]) for basis in split.own])
+    shares: Array = own * np.expand_dims(variances, tuple(range(1, own.ndim - 1)))
+    if len(split.shared):
+        information = split.information[..., None] / variances
+        inverse = invert(information.sum(axis=2))
+        shared_rows = np.einsum("sp,qpk->qsk", split.shared, rows)
+        for share, block in zip(shares, np.moveaxis(information, 2, 0), strict=True):
+            share += product(shared_rows, sandwich(inverse, block))
+    return shares
 
 
 def _columns(plan: Plan) -> Array:

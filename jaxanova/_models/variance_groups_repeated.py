@@ -8,6 +8,7 @@ gives them, and need no sphericity.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ from jaxanova._models.answers import Variances
 from jaxanova._models.cohorts import Part
 from jaxanova._models.generalised import Wald
 from jaxanova._models.observations import pieces
-from jaxanova._models.small_matrices import invert, quadratic
+from jaxanova._models.small_matrices import in_runs, invert, quadratic
 from jaxanova._models.status import Status
 from jaxanova._models.variance_groups import ByGroup
 from jaxanova._models.variance_groups_design import Groups, groups_of
@@ -163,6 +164,11 @@ class RepeatedGroups(ByGroup[RepeatedGroupsFit]):
             return Variances(variance, 1 / (np.square(shares / variance[:, None]) / df).sum(axis=1))
 
     def wald(self, part: Part, record: RepeatedGroupsFit, rows: Array) -> Wald:
+        units, cells = part.sample.plan.rows.shape
+        work = len(rows) * cells * max(len(rows) * cells, 0 if record.weights is None else units)
+        return in_runs(functools.partial(self._welch_james, part), record, rows, work)
+
+    def _welch_james(self, part: Part, record: RepeatedGroupsFit, rows: Array) -> Wald:
         """Find the a and b of `welch_f`, taking each Sigma_g to have a Wishart distribution.
 
         With Y_rs = Z_r'Z_s Sigma over a group's subjects, that group adds tr Y_rs to V_rs, and
