@@ -21,11 +21,13 @@ from jaxanova._kernels.projection import rounding_floor
 from jaxanova._kernels.sweep import combine, inner, invert, times, total
 
 _TOLERANCE = 1e-8
+# A variance far below its start is a difference of larger sums, and has this share of their error.
+_ROUNDING = 4e-15
 _MOST_ROUNDS = 200
 # Newton's step is trusted up to this length in theta.
 _LONGEST_STEP = 1.0
 # A variance that has fallen this far in theta from its start is on its way to zero.
-_VANISHED = 18.0
+_VANISHED = 24.0
 # A group with fewer residual df than this has none.
 NO_DF = 1e-6
 
@@ -109,10 +111,15 @@ def _evaluate(sums: _Sums, theta: jax.Array) -> _Round:
     return _Round(theta, step, correction, 2 * half_covariance, convex)
 
 
+def _settled(state: _Round, start: jax.Array) -> jax.Array:
+    noise = _ROUNDING * jnp.exp((start - state.theta).max(axis=0))
+    return jnp.abs(state.step).max(axis=0) <= jnp.maximum(noise, _TOLERANCE)
+
+
 def _minimise(sums: _Sums, start: jax.Array, usable: jax.Array) -> _Round:
     def moving(state: _Round) -> jax.Array:
         alive = (state.theta > start - _VANISHED).all(axis=0)
-        return usable & alive & (jnp.abs(state.step).max(axis=0) > _TOLERANCE)
+        return usable & alive & jnp.isfinite(state.step).all(axis=0) & ~_settled(state, start)
 
     def advance(loop: tuple[_Round, int]) -> tuple[_Round, int]:
         state, rounds = loop
@@ -144,14 +151,17 @@ def _estimate(
     else:
         covariance = jnp.eye(len(df))[..., None] * 2 / df * jnp.ones_like(floor)
         found = _Round(start, 0 * start, sums.scores[:, 0], covariance, ~exact)
+    converged = found.convex & _settled(found, start)
+    fall = (start - found.theta).max(axis=0)
+    vanishing = (fall >= _VANISHED) | ((fall > _VANISHED / 2) & ~converged)
     return Solution(
         coefficients=found.correction,
         shift=shift,
         variances=jnp.where(absent, jnp.nan, jnp.exp(found.theta)),
         log_covariance=found.covariance,
-        too_few=lacks_df | ((found.theta <= start - _VANISHED).any(axis=0) & ~exact),
+        too_few=lacks_df | (vanishing & ~exact),
         exact=exact,
-        converged=found.convex & (jnp.abs(found.step).max(axis=0) <= _TOLERANCE),
+        converged=converged,
     )
 
 

@@ -145,10 +145,11 @@ class Generalised(ErrorModel, Generic[Record]):
         n = np.full(width, task.rows.size, np.int32)
         found = _Block[Record](np.zeros(width, np.int8), n, np.full(width, np.nan), [])
         left = np.arange(width)
-        if beside.weights is None:
+        # Known variances are no part of the design, so responses without gaps still share it.
+        if beside.weights is None or task.plan.options.known_variances:
             runs = pieces(width, task.rows.size, machine, _COMPLETE_VALUES)
             left = np.concatenate(
-                [cls._fit_complete(machine, task, block, left[r], found) for r in runs]
+                [cls._fit_complete(machine, task, block, beside, left[r], found) for r in runs]
             )
         for run in pieces(len(left), task.rows.size, machine, _VALUES_WITH_GAPS):
             cls._fit_own(machine, task, block, beside, left[run], found)
@@ -157,18 +158,30 @@ class Generalised(ErrorModel, Generic[Record]):
 
     @classmethod
     def _fit_complete(
-        cls, machine: Machine, task: Task, block: Any, columns: Array, found: _Block[Record]
+        cls,
+        machine: Machine,
+        task: Task,
+        block: Any,
+        beside: Beside,
+        columns: Array,
+        found: _Block[Record],
     ) -> Array:
         """Fit those of the columns that are complete and sound, and give the others."""
         y = read_columns(block, task.rows.ravel(), columns)
         sound = status_by_range(y.min(axis=0), y.max(axis=0)) == Status.FITTED
         if task.zero_missing:
             sound &= y.all(axis=0)
+        own = None
+        if beside.weights is not None:
+            own = read_columns(beside.weights, np.arange(len(y)), columns)
+            sound &= (own.min(axis=0) > 0) & (own.max(axis=0) < np.inf)
         if sound.any():
-            y = y if sound.all() else np.compress(sound, y, axis=1)
+            if not sound.all():
+                y = np.compress(sound, y, axis=1)
+                own = None if own is None else np.compress(sound, own, axis=1)
             cohort = Cohort(np.arange(len(task.rows)), (), Members(columns[sound], None, None))
             found.sums[columns[sound]] = checksums(y)
-            _keep(found, Fitted(cohort, cls.solve(machine, task.plan, y, None)))
+            _keep(found, Fitted(cohort, cls.solve(machine, task.plan, y, own)))
             task.advance(y.shape[1])
         return np.asarray(columns[~sound])
 
@@ -295,6 +308,13 @@ class Generalised(ErrorModel, Generic[Record]):
         smaller = [c for c in self.cohorts.groups if c.bases]
         lost = [c for c in smaller if [basis.shape[1] for basis in c.bases] != ranks]
         yield from lost_cell_notes(sum(len(c.members.columns) for c in lost), noun)
+
+
+def padded(values: Array, height: int, axis: int = 0) -> Array:
+    """Add zeros up to the whole plan's `height`, so that a smaller cohort compiles nothing new."""
+    widths = [(0, 0)] * values.ndim
+    widths[axis] = (0, height - values.shape[axis])
+    return np.pad(values, widths) if widths[axis][1] else values
 
 
 def _keep(found: _Block[Record], fitted: Fitted[Record]) -> None:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxanova._design.plan import Plan
+from jaxanova._design.sample import Sample
 from jaxanova._engine.machine import Machine
 from jaxanova._engine.tiles import map_responses
 from jaxanova._kernels.known_variances import Basis, Solution, fit_known_variances
@@ -21,7 +22,7 @@ from jaxanova._messages import InputError
 from jaxanova._models import records
 from jaxanova._models.answers import IndependentUnits, Resampling, Variances
 from jaxanova._models.cohorts import Part
-from jaxanova._models.generalised import Generalised, Wald
+from jaxanova._models.generalised import Generalised, Wald, padded
 from jaxanova._models.small_matrices import invert, quadratic, sandwich, sandwich_diagonal
 from jaxanova._models.status import Status
 from jaxanova._typing import Array
@@ -65,10 +66,19 @@ class KnownVariances(Generalised[KnownVariancesFit]):
     def solve(
         cls, machine: Machine, plan: Plan, y: Array, weights: Array | None
     ) -> KnownVariancesFit:
-        variances = np.broadcast_to(
-            plan.weights[plan.rows] if weights is None else weights, y.shape
-        )
-        columns = plan.strata[0].basis.T
+        variances = plan.weights[plan.rows] if weights is None else weights
+        return cls._solve(machine, plan, y, np.broadcast_to(variances, y.shape))
+
+    @classmethod
+    def solve_cohort(
+        cls, machine: Machine, sample: Sample, units: Array, y: Array, weights: Array
+    ) -> KnownVariancesFit:
+        height = len(sample.whole.rows)
+        return cls._solve(machine, sample.plan, padded(y, height), padded(weights, height))
+
+    @staticmethod
+    def _solve(machine: Machine, plan: Plan, y: Array, variances: Array) -> KnownVariancesFit:
+        columns = padded(plan.strata[0].basis, len(y)).T
         constant = plan.constant * plan.absorbs_shift
         basis = Basis(columns, columns[:, None] * columns, constant)
         found = _lowest_minimum(machine, basis, y, variances)

@@ -15,13 +15,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxanova._design.plan import Plan
+from jaxanova._design.sample import Sample
 from jaxanova._design.triangular import multiply
 from jaxanova._engine.machine import Machine
 from jaxanova._engine.tiles import map_responses
 from jaxanova._kernels import variance_groups as kernels
+from jaxanova._messages import Note
 from jaxanova._models.answers import Exchangeable, Resampling, Variances
 from jaxanova._models.cohorts import Part
-from jaxanova._models.generalised import Generalised, Wald
+from jaxanova._models.generalised import Generalised, Wald, padded
 from jaxanova._models.observations import Observations
 from jaxanova._models.records import Record, contract
 from jaxanova._models.small_matrices import in_runs, invert, quadratic, sandwich, sandwich_diagonal
@@ -36,6 +38,8 @@ from jaxanova._models.variance_groups_design import (
 from jaxanova._models.welch import welch_f
 from jaxanova._typing import Array
 
+# With fewer df in a group, a test at 5% of a shared effect errs in 7% of responses or more.
+_FEWEST_DF_TO_WEIGH = 4.5
 # Gives L M L', or its diagonal.
 _Product = Callable[[Array, Array], Array]
 
@@ -93,8 +97,8 @@ class VarianceGroupsFit(NamedTuple):
     status: Array
     variances: Array  # (groups, k); NaN for a group that the response lacks
     log_covariance: Array  # (groups, groups, k), of the log variances
-    information: Array | None  # (rank, rank, groups, k)
-    weights: Array | None  # (units, k)
+    information: Array | None = None  # (rank, rank, groups, k)
+    weights: Array | None = None  # (units, k)
 
 
 class VarianceGroups(ByGroup[VarianceGroupsFit]):
@@ -105,32 +109,28 @@ class VarianceGroups(ByGroup[VarianceGroupsFit]):
     def solve(
         cls, machine: Machine, plan: Plan, y: Array, weights: Array | None
     ) -> VarianceGroupsFit:
-        groups, stratum = groups_of(plan, plan.options.variance_groups), plan.strata[0]
-        count, information = len(groups.names), None
-        found: kernels.Solution[Array]
-        if weights is None:
-            design = _split_design(plan, groups)
-            work = (count * len(design.shared)) ** 2
-            found = map_responses(machine, kernels.fit_complete, design, y, work=work)
-        else:
-            whole = kernels.WholeDesign(_columns(plan), _shifts(plan), groups.members)
-            work = (count * stratum.rank) ** 2
-            found = map_responses(machine, kernels.fit_weighted, whole, y, weights, work=work)
-            if count * stratum.rank**2 < len(weights):
-                information, weights = _information(plan, groups, weights), None
-        causes = {
-            Status.TOO_FEW: found.too_few,
-            Status.EXACT: found.exact,
-            Status.NOT_CONVERGED: ~found.converged,
-        }
-        return VarianceGroupsFit(
-            found.coefficients + np.outer(plan.constant, found.shift),
-            np.select(list(causes.values()), list(map(int, causes)), 0).astype(np.int8),
-            found.variances,
-            found.log_covariance,
-            information,
-            weights,
+        assert weights is None, "responses with weights of their own go to solve_cohort"
+        design = _split_design(plan, groups_of(plan, plan.options.variance_groups))
+        work = (len(design.members) * len(design.shared)) ** 2
+        found = map_responses(machine, kernels.fit_complete, design, y, work=work)
+        return _record(plan, found)
+
+    @classmethod
+    def solve_cohort(
+        cls, machine: Machine, sample: Sample, units: Array, y: Array, weights: Array
+    ) -> VarianceGroupsFit:
+        plan, height = sample.plan, len(sample.whole.rows)
+        groups, columns = groups_of(plan, plan.options.variance_groups), _columns(plan)
+        count, rank = len(groups.names), len(columns)
+        design = kernels.WholeDesign(
+            padded(columns, height, 1), _shifts(plan), padded(groups.members, height, 1)
         )
+        arrays = padded(y, height), padded(weights, height)
+        work = (count * rank) ** 2
+        found = map_responses(machine, kernels.fit_weighted, design, *arrays, work=work)
+        if count * rank**2 < len(weights):
+            return _record(plan, found)._replace(information=_information(plan, groups, weights))
+        return _record(plan, found)._replace(weights=weights)
 
     def _shares(
         self, part: Part, record: VarianceGroupsFit, rows: Array, product: _Product
@@ -181,6 +181,16 @@ class VarianceGroups(ByGroup[VarianceGroupsFit]):
     def variance_components(self) -> dict[str, Array]:
         return self.components(self.by_group(lambda record: record.variances))
 
+    def notes(self, noun: str) -> Iterator[Note]:
+        yield from super().notes(noun)
+        df = self.groups.residual_df(self.plan.strata[0])
+        if len(self._complete_split.shared) and df.min() < _FEWEST_DF_TO_WEIGH:
+            yield Note(
+                f"The variance group {self.groups.names[df.argmin()]!r} has {df.min():.2g} "
+                "residual df. Its weight in the effects that the groups share is then uncertain, "
+                "and p is likely to be too small. Confirm it with permute(), or merge small groups."
+            )
+
     def heading(self) -> Iterator[str]:
         yield f"A variance for each level of {self.grouping}; Welch's F and Satterthwaite's df"
 
@@ -191,6 +201,20 @@ class VarianceGroups(ByGroup[VarianceGroupsFit]):
             "generalised to the linear model, and contrasts with Satterthwaite's degrees of "
             "freedom."
         )
+
+
+def _record(plan: Plan, found: kernels.Solution[Array]) -> VarianceGroupsFit:
+    causes = {
+        Status.TOO_FEW: found.too_few,
+        Status.EXACT: found.exact,
+        Status.NOT_CONVERGED: ~found.converged,
+    }
+    return VarianceGroupsFit(
+        found.coefficients + np.outer(plan.constant, found.shift),
+        np.select(list(causes.values()), list(map(int, causes)), 0).astype(np.int8),
+        found.variances,
+        found.log_covariance,
+    )
 
 
 def _complete_shares(split: Split, variances: Array, rows: Array, product: _Product) -> Array:
