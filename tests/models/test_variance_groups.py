@@ -85,10 +85,11 @@ def test_a_lost_group_is_left_out_and_an_unknown_variance_gives_a_reason():
 
 
 def test_a_group_outside_the_formula_may_be_missing_from_a_response():
-    y = Y[:, :1].copy()
-    y[:7] = np.nan
-    fit = ja.anova("~ sex", TABLE, np.hstack([y, Y[:, 1:]]), variance_groups="group")
-    same_tables(fit, ja.anova("~ sex", TABLE[7:], y[7:, 0], variance_groups="group"), 0, 1e-7)
+    table = TABLE.assign(site=[*"pqrqr" * 7, "p"])
+    y, kept, formula = Y.copy(), table["site"] != "p", "~ group + sex + age"
+    y[~kept, 0] = np.nan
+    fit = ja.anova(formula, table, y, variance_groups="site")
+    same_tables(fit, ja.anova(formula, table[kept], y[kept, 0], variance_groups="site"), 0, 1e-7)
 
 
 @pytest.mark.parametrize(

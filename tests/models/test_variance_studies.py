@@ -31,7 +31,7 @@ def test_counts_agree_with_edger_and_limma(command, tmp_path):
     assert f"Dropped {41_786 - expected['kept']:,} of 41,786 genes" in output + errors
     assert "--unequal-variances" not in output + errors
     fit = ja.load(tmp_path)
-    genes = pd.Index(fit["sex"].to_frame()["response"]).get_indexer(expected["gene"])
+    genes = pd.Index(fit.to_frame()["response"].unique()).get_indexer(expected["gene"])
     close(fit["sex"].t[genes], expected["t"], 1e-7)
     close(fit["sex"].p[genes], expected["p"], 1e-7)
     assert np.count_nonzero(fit["sex"].adjust("fdr") < 0.05) == expected["discoveries"]
