@@ -17,7 +17,7 @@ from jaxanova._typing import Array
 
 # Patterns go through `re`, never `Series.str`, which may hand them to Arrow's narrower RE2.
 _WITH_UNIT = re.compile(r"\(?[-+]?[$\u20ac\u00a3]? ?[-+]?\d[\d.,]*( ?[%\u20ac]| [^\W\d]+)?\)?")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.+-]+)?")
+_DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T][\d:.+-]+)?")
 _MARKS_OF_A_GAP = ("na", "n/a", "nan", "", ".")
 _MOST_LEVELS_WITH_UNITS = 12
 _MOST_DATES_AS_LEVELS = 6

@@ -7,7 +7,7 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxanova._messages import InputError, Note
+from jaxanova._messages import InputError, Note, counted
 
 # Each line's number in the file, and its cells.
 Lines = list[tuple[int, list[str]]]
@@ -42,9 +42,9 @@ def find_header(path: Path, lines: Lines, delimiter: str, notes: list[Note]) -> 
     for number, cells in body:
         if len(cells) < named or any(cells[len(header) :]):
             raise InputError(
-                f"Line {number} of {path} has {len(cells)} cells, but the header on line "
-                f"{header_line} has {len(header)}. Remove notes and totals, keep the delimiter "
-                "of an empty cell, and put quotes around a cell that holds the delimiter."
+                f"Line {number} of {path} has {counted(len(cells), 'cell')}, but the header on "
+                f"line {header_line} has {len(header)}. Remove notes and totals, keep the "
+                "delimiter of an empty cell, and put quotes around a cell that holds the delimiter."
             )
     rows = [
         (cells + [""] * len(header))[: len(header)] if len(cells) != len(header) else cells

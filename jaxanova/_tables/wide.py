@@ -101,6 +101,7 @@ def _samples_in_rows(
 ) -> _Reading | None:
     labels, row_numbers = _index_labels(frame)
     leading = _leading_labels(frame, table, known)
+    leading += _trailing_labels(frame, known, after=max(leading, default=-1))
     describing = sorted({*leading, *_copies_of_the_table(frame, table, leading, known)})
     for count, position in enumerate(describing):
         name, values = str(frame.columns[position]), spell(frame.iloc[:, position])
@@ -144,7 +145,7 @@ def _leading_labels(
     for position, name in enumerate(frame.columns):
         column = frame.iloc[:, position]
         values = spell(column)
-        if name in known or not any(values):
+        if name in known or not (any(values) or _called_ids(str(name))):
             break
         whole = are_numerals(values)
         first_of_several = position == 0 and frame.shape[1] > 1
@@ -155,6 +156,20 @@ def _leading_labels(
             positions.append(position)
         elif name not in table:
             break
+    return positions
+
+
+def _trailing_labels(frame: pd.DataFrame, known: Collection[object], after: int) -> list[int]:
+    """Find the columns at the right that hold IDs, or remarks without any number."""
+    positions = []
+    for position in range(frame.shape[1] - 1, after, -1):
+        name, column = frame.columns[position], frame.iloc[:, position]
+        values = spell(column)
+        ids = is_id_name(name) and are_numerals(values) and len(set(values)) == len(values)
+        words = _only_words(column, values) and all(number_in(cell) is None for cell in values)
+        if name in known or not position or not (ids or words):
+            break
+        positions.append(position)
     return positions
 
 
@@ -225,11 +240,7 @@ def _samples_in_header(
         match = match or match_rows(table, given._replace(size=frame.shape[1]))
         if match is None:
             return None
-    cells = frame
-    if not names and 0 not in match.rows and _names_rows(spell(frame.iloc[:, 0])):
-        cells = frame.set_axis(pd.Index(frame.iloc[:, 0].to_numpy(object), object))
-    elif frame.index.name == _LINE:
-        cells = frame.reset_index(drop=True)
+    cells = frame if names else frame.set_axis(_response_names(frame, match.rows))
     return _Reading(cells.iloc[:, match.rows].T, match, [])
 
 
@@ -252,8 +263,15 @@ def _header_labels(frame: pd.DataFrame, table: pd.DataFrame) -> list[Labels]:
     return labels
 
 
-def _names_rows(values: list[str]) -> bool:
-    return holds_words(values) or (are_numerals(values) and len(set(values)) == len(values))
+def _response_names(frame: pd.DataFrame, samples: Array) -> pd.Index:
+    """Take the first column beside the samples that can name the rows; else number them."""
+    for position in np.delete(np.arange(frame.shape[1]), samples):
+        column = frame.iloc[:, position]
+        values = spell(column)
+        numbered = position == 0 and are_numerals(values) and len(set(values)) == len(values)
+        if numbered or holds_words(values):
+            return pd.Index(column.to_numpy(object), object)
+    return pd.RangeIndex(len(frame)) if frame.index.name == _LINE else frame.index
 
 
 def _no_match(frame: pd.DataFrame, table: pd.DataFrame, what: str) -> InputError:

@@ -54,8 +54,10 @@ def _numbers(cells: pd.DataFrame, mark: str, what: str) -> Array:
     if (place := next(words, None)) is None:  # Whole numbers, some of them padded with zeros.
         return np.array([number_in(cell) for cell in text], float).reshape(cells.shape)
     row, column = divmod(place, cells.shape[1])
+    label = cells.index[row]
+    where = f"in row {label}" if cells.index.dtype.kind in "iu" else f"for {label!r}"
+    name = repr(str(cells.columns[column])) if cells.columns[column] != "" else "one without a name"
     raise InputError(
-        f"Among the {what}, {str(cells.columns[column])!r} has {text[place]!r} in row "
-        f"{cells.index[row]}. Give a number, or an empty cell if it is missing; columns of labels "
-        "belong at the left."
+        f"Among the {what}, {name} has {text[place]!r} {where}. Give a plain number, or an empty "
+        "cell if it is missing."
     )
