@@ -12,13 +12,14 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxanova._design.columns import is_id_name
 from jaxanova._engine.arrays import is_dask, plain
 from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError, Note
 from jaxanova._tables.axes import Axis, line_up
 from jaxanova._tables.containers import is_xarray
 from jaxanova._tables.history import rows_in_order
-from jaxanova._tables.labels import Labels
+from jaxanova._tables.labels import Labels, are_numerals
 from jaxanova._tables.matching import Given, Match, match_rows
 from jaxanova._tables.packing import Unpacked, packing_of
 from jaxanova._tables.rows import coordinate_labels
@@ -134,8 +135,8 @@ def from_xarray(array: DataArray, frame: pd.DataFrame, role: Role) -> ArraySourc
     array, dimension = _observations(array, frame, role)
     labels = coordinate_labels(array, dimension)
     given = role.given(array.sizes[dimension], labels)
-    given = given._replace(strict=dimension in frame and dimension in array.indexes)
-    match = match_rows(frame, given)
+    names_ids = dimension in frame and dimension in array.indexes and frame[dimension].is_unique
+    match = match_rows(frame, given._replace(strict=names_ids))
     if match is None:
         raise wrong_length(role.what, array.shape, frame)
     array = array.transpose(dimension, ...)
@@ -174,6 +175,9 @@ def _observations(array: DataArray, frame: pd.DataFrame, role: Role) -> tuple[Da
 
 def _identifies_rows(array: DataArray, name: Hashable, frame: pd.DataFrame, role: Role) -> bool:
     labels = coordinate_labels(array, name)
+    if name != array.dims[0] and array.shape[0] == len(frame):
+        # To overrule axis 0, numbers need a name: channels and times are numbered too.
+        labels = [own for own in labels if _may_overrule(own, frame)]
     try:
         match = match_rows(frame, Given(role.what, array.sizes[name], labels)) if labels else None
     except InputError:
@@ -182,6 +186,10 @@ def _identifies_rows(array: DataArray, name: Hashable, frame: pd.DataFrame, role
         return False
     by_ids = any(link.key.is_id or link.key.unique for link in match.links)
     return by_ids or all(link.complete for link in match.links)
+
+
+def _may_overrule(labels: Labels, frame: pd.DataFrame) -> bool:
+    return labels.name in frame or is_id_name(labels.name) or not are_numerals(labels.values)
 
 
 class Piece(NamedTuple):

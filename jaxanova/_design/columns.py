@@ -14,6 +14,7 @@ _ID_NAME = re.compile(
     rf"(?i:({_UNITS})s?[_ .-]?(id|label|name|code|no|nr|num|number)?"
     r"|(e|i|p|pt|r|s)?id|.+[_ .-]id)|.*[a-z]I[Dd]"
 )
+_OF_SUBJECTS = re.compile(rf"(?i){_UNITS}|^(e|i|p|pt|r|s)?id$")
 # With fewer values, a column such as `patient` or `scan` is a factor.
 _FEWEST_IDS = 3
 
@@ -42,10 +43,16 @@ def is_id_name(name: object) -> bool:
     return bool(_ID_NAME.fullmatch(str(name).strip()))
 
 
+def names_subjects(name: object) -> bool:
+    """Tell IDs of subjects or samples from those of other things, such as `site_id`."""
+    return is_id_name(name) and bool(_OF_SUBJECTS.search(str(name).strip()))
+
+
 def id_column(table: pd.DataFrame) -> str | None:
     """Find the column of IDs that tells most rows apart."""
     names = [name for name in table.columns.drop_duplicates(keep=False) if is_id_name(name)]
     counts = {name: table[name].astype(str).nunique() for name in names}
+    counts = {n: count for n, count in counts.items() if names_subjects(n) or count == len(table)}
     best = max(counts, key=counts.__getitem__, default=None)
     return best if best is not None and counts[best] >= min(_FEWEST_IDS, len(table)) else None
 

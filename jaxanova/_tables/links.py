@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxanova._design.columns import is_id_name
+from jaxanova._design.columns import is_id_name, names_subjects
 from jaxanova._tables.history import history_of
 from jaxanova._tables.labels import (
     Compared,
@@ -59,7 +59,7 @@ class Key:
     def is_id(self) -> bool:
         """IDs are called so, or are words that no two rows share."""
         if is_id_name(self.name):
-            return len(self.distinct) > 2 or self.unique
+            return self.unique or (len(self.distinct) > 2 and names_subjects(self.name))
         return self.unique and len(self.distinct) == len(self.values) and holds_words(self.values)
 
 
@@ -117,7 +117,9 @@ def find_links(keys: list[Key], given: Sequence[Labels]) -> list[Link]:
     for labels in given:
         key = by_name.get(labels.name) or by_name.get(labels.name.casefold())
         if key and labels.name:
-            links.append(Link(key, labels, *compare(key.values, labels.values)))
+            link = Link(key, labels, *compare(key.values, labels.values))
+            if link.complete or key.unique or not count_upwards(labels.values):
+                links.append(link)
         else:
             links += _links_by_value(keys, labels)
     return links
@@ -139,16 +141,19 @@ def _beyond_chance(key: Key, labels: Labels, compared: Compared) -> bool:
         some = key.is_id and not (key.paths and labels.incidental)
         return compared.found > 0 if some else compared.found == 1
     if is_id_name(labels.name) and key.is_id:
-        return compared.found > 0
+        if not count_upwards(compared.given):
+            return compared.found > 0
+        return compared.found == 1 and int(compared.given[0]) == 1  # Programs count from 0.
     # Small numbers also count rows, files and ranks.
     if count_upwards(compared.given) and not labels.values[0].lower().startswith("sub"):
         return False
-    if _are_large(compared.own, len(labels.values)):
+    if are_large(compared.own, len(labels.values)):
         return compared.found >= _SHARE_BEYOND_CHANCE if key.unique else compared.found == 1
     return compared.found == 1 and (key.is_id or is_id_name(labels.name))
 
 
-def _are_large(numerals: list[str], count: int) -> bool:
+def are_large(numerals: list[str], count: int) -> bool:
+    """Tell whether numbers go well beyond a count of so many rows."""
     return max(int(numeral or 0) for numeral in numerals) > 2 * count
 
 
@@ -216,7 +221,7 @@ def _compare_part(key: Key, word: str, values: list[str]) -> Compared | None:
         return compared if compared.found == 1 else None
     called_ids = word in _ID_LETTERS or word == key.name.lower()
     meant = called_ids and not count_upwards(compared.given)
-    return compared if meant or _are_large(compared.own, len(values)) else None
+    return compared if meant or are_large(compared.own, len(values)) else None
 
 
 def _compare_subjects(key: Key, values: list[str]) -> Compared | None:

@@ -188,6 +188,14 @@ def test_numbers_that_only_count_are_not_taken_for_ids(tmp_path):
         close(ja.anova("~ g", table, saved(pd.DataFrame(Y), tmp_path / "y.csv"))["g"].F, F)
 
 
+def test_coordinates_that_only_count_leave_the_order_alone():
+    table = {"subject": range(1, N + 1), "trial": [1, 2, 3] * 4, "g": GROUP}
+    for name in "trial", "sample":
+        close(quietly("~ g", table, xr.DataArray(Y, {name: range(N)}, (name, "x")))["g"].F, F)
+    square = xr.DataArray(np.tile(Y, 3), {"channel": range(N, 0, -1)}, ("obs", "channel"))
+    close(quietly("~ g", table, square)["g"].F[:4], F)
+
+
 def test_a_column_of_ids_is_never_a_response():
     frame = pd.DataFrame(Y, columns=GENES)
     for name in "id", "lh.aparc.thickness":
@@ -241,6 +249,11 @@ def test_names_of_images_that_settle_nothing(tmp_path):
     close(quietly("~ g", table, numbered)["g"].F.ravel(), F)
     with pytest.warns(ja.AnovaWarning, match="con_0001.nii' went with '12'"):
         close(ja.anova("~ g", table.assign(id=range(N, 0, -1)), numbered)["g"].F.ravel(), F)
+    by_row = images(tmp_path, [f"s{i}.nii" for i in range(N)])
+    with pytest.warns(ja.AnovaWarning, match="by their order"):
+        close(ja.anova("~ cond", LONG, by_row, subject="subject")["cond"].F.ravel(), PAIRED)
+    people = images(tmp_path, [f"{word}.nii" for word in WORDS])
+    close(quietly("~ g", {"g": GROUP, "site_id": [1, 2, 3] * 4}, people)["g"].F.ravel(), F)
     anew = images(tmp_path, [f"{g}/sub-{i % 6 + 1}.nii" for i, g in enumerate(GROUP)])
     with pytest.warns(ja.AnovaWarning, match="by their order"):
         close(ja.anova("~ g", table, anew)["g"].F.ravel(), F)
