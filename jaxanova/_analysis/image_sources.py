@@ -13,9 +13,8 @@ import pandas as pd
 from jaxanova._analysis.array_sources import Role
 from jaxanova._design.columns import column_of, row_titles
 from jaxanova._design.variables import is_numeric
-from jaxanova._images.formats import open_image
 from jaxanova._images.prepared import Prepared, path_of
-from jaxanova._images.references import Reference, all_maps, names_image, refer, single_maps
+from jaxanova._images.references import Reference, map_labels, names_image, refer, single_maps
 from jaxanova._messages import InputError, Note, counted, listing
 from jaxanova._tables.labels import Labels
 from jaxanova._tables.matching import Given, Match, match_rows
@@ -148,8 +147,10 @@ def from_list(
     labels: Sequence[Labels] = (),
     row_numbers: Array | None = None,
 ) -> ImageSource:
-    """Match images by any `labels` that they come with, and by the names of their files."""
+    """Match images by any `labels` that they come with, and by their files' and maps' names."""
     entries = entries_of(images)
+    if len(set(names := map_labels(entries))) > 1:
+        labels = [*labels, Labels("", names, "the maps' labels", incidental=True)]
     given = role.given(len(entries), [*labels, *_file_names(entries)])
     match = match_rows(frame, given._replace(row_numbers=row_numbers))
     if match is None:
@@ -158,15 +159,6 @@ def from_list(
             f"{len(frame)} rows."
         )
     return ImageSource([entries[row] for row in match.rows], Path.cwd(), frame, match.notes, match)
-
-
-def from_maps(frame: pd.DataFrame, image: object, role: Role) -> ImageSource:
-    """Take the maps of one 4-D image, by their labels if it has any."""
-    maps = list(all_maps(image, Path.cwd(), role.what))
-    names = open_image(maps[0].source, maps[0].name).labels
-    labelled = len(names) == len(maps) and len(set(names)) > 1
-    labels = [Labels("", list(names), "the maps' labels", incidental=True)] if labelled else []
-    return from_list(frame, maps, role, labels)
 
 
 def listed_twice(source: ImageSource, rows: Array) -> list[Note]:

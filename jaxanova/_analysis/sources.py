@@ -32,7 +32,7 @@ from jaxanova._design.formula import Symbol
 from jaxanova._design.variables import is_numeric, numbers_of
 from jaxanova._images.formats import is_image
 from jaxanova._images.layout import Layout
-from jaxanova._images.references import Reference, names_image
+from jaxanova._images.references import Reference, all_maps, names_image
 from jaxanova._messages import InputError, counted, require
 from jaxanova._tables.containers import is_table, is_xarray, library_of, to_frame
 from jaxanova._tables.labels import Labels, spell
@@ -101,7 +101,7 @@ def from_argument(table: Table, given: object, what: str, beside: Layout | None 
         source = _from_image_table(frame, files, FILE, role)
         return dataclasses.replace(source, notes=[*notes, *source.notes])
     if names_image(given, Path.cwd()):
-        return image_sources.from_maps(frame, given, role)
+        return image_sources.from_list(frame, all_maps(given, Path.cwd(), what), role)
     if isinstance(given, str | os.PathLike):
         opened = _open(given, what)
         found = (

@@ -40,11 +40,14 @@ def to_frame(value: object) -> pd.DataFrame:
     if hasattr(value, "to_pandas") and not isinstance(value, pd.DataFrame):
         value = value.to_pandas()
     try:
-        frame = value.copy(deep=False) if isinstance(value, pd.DataFrame) else pd.DataFrame(value)
+        frame = value if isinstance(value, pd.DataFrame) else pd.DataFrame(value)
     except ValueError as error:
         raise InputError(f"Cannot make a table of these columns: {error}.") from None
-    for position, dtype in enumerate(frame.dtypes):
-        if dtype == np.dtype(object) or isinstance(dtype, pd.ArrowDtype):
+    dtypes = frame.dtypes
+    unusual = {d for d in set(dtypes) if d == np.dtype(object) or isinstance(d, pd.ArrowDtype)}
+    if unusual:
+        frame = frame.copy(deep=False)
+        for position in np.flatnonzero([dtype in unusual for dtype in dtypes]).tolist():
             frame.isetitem(position, plain_column(frame.iloc[:, position]))
     return frame
 

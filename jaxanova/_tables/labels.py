@@ -34,10 +34,14 @@ class Labels(NamedTuple):
 
 def spell(values: Iterable[object]) -> list[str]:
     """Give each label as text, so that 7, 7.0 and '7' are one, whatever container held them."""
+    if isinstance(values, pd.Series | pd.Index):
+        values = values.tolist()
     return [value.strip() if isinstance(value, str) else _spell(value) for value in values]
 
 
 def _spell(value: object) -> str:
+    if isinstance(value, int):
+        return str(value)
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
     if isinstance(value, tuple):

@@ -118,11 +118,19 @@ def find_links(keys: list[Key], given: Sequence[Labels]) -> list[Link]:
         key = by_name.get(labels.name) or by_name.get(labels.name.casefold())
         if key and labels.name:
             link = Link(key, labels, *compare(key.values, labels.values))
-            if link.complete or key.unique or not count_upwards(labels.values):
+            if not _only_count(link):
                 links.append(link)
         else:
             links += _links_by_value(keys, labels)
     return links
+
+
+def _only_count(link: Link) -> bool:
+    """A coordinate `trial` may number all the rows, while the column numbers each subject's."""
+    key, values = link.key, link.labels.values
+    if key.unique or not count_upwards(values):
+        return False
+    return not link.complete or (not key.is_id and len(key.distinct) < len(values))
 
 
 def _links_by_value(keys: list[Key], labels: Labels) -> Iterator[Link]:
@@ -213,7 +221,10 @@ def _compare_part(key: Key, word: str, values: list[str]) -> Compared | None:
     if word in _SUBJECT_WORDS:
         return _compare_subjects(key, values) if key.is_id else None
     if not key.is_id:
-        abbreviates = bool(word) and key.name.lower().startswith(word)
+        as_many = len(set(values) - {""}) == len(key.distinct)
+        abbreviates = (
+            bool(word) and key.name.lower().startswith(word) and (len(word) > 2 or as_many)
+        )
         compared = compare(key.values, values) if abbreviates else None
         return compared if compared and compared.found == 1 else None
     compared = compare(key.values, values)

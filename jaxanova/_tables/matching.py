@@ -33,6 +33,8 @@ from jaxanova._tables.links import (
 )
 from jaxanova._typing import Array
 
+_MOST_SPARE = 10  # Rows of a wide table, for each that is needed.
+
 
 def index_labels(index: pd.Index, place: str = "the index") -> tuple[list[Labels], Array | None]:
     """Give the labels of a pandas index, or else its row numbers."""
@@ -59,7 +61,9 @@ def _match(table: pd.DataFrame, given: Given, side: Side) -> Match | None:
         given = given._replace(labels=[own for own in given.labels if own.place != "the index"])
     keys = keys_of(table, [own.name for own in given.labels]) if given.labels else []
     links = find_links(keys, given.labels)
-    if not _identifying(links, given):
+    # Among thousands of genes, some name will hold any short ID.
+    hardly_samples = given.strict and given.size > _MOST_SPARE * len(table)
+    if not _identifying(links, given) and not hardly_samples:
         links = _with_inner_links(keys, links, given)
     if chosen := _identifying(links, given):
         return _by_labels(chosen, links, given, side)

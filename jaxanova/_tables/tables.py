@@ -127,12 +127,12 @@ def read_columns(
     frame: pd.DataFrame, used: Collection[str], labels: Collection[str]
 ) -> pd.DataFrame:
     """Turn a file's text into numbers where it is that, and errors of a spreadsheet into gaps."""
-    unread = history_of(frame).unread
+    unread, dtypes = history_of(frame).unread, list(frame.dtypes)
     # Without its attrs, so that pandas does not copy them for each of many columns.
     result = pd.DataFrame(frame).copy(deep=False)
     result.attrs = {}
     for position, name in enumerate(frame.columns):
-        if name not in used or result.dtypes.iloc[position].kind != "O":
+        if name not in used or dtypes[position].kind != "O":
             continue
         column = result.iloc[:, position]
         if name in unread and is_text(column):

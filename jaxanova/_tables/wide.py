@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Collection, Hashable
 from pathlib import Path
@@ -59,11 +60,7 @@ def read_wide(
     if not frame.size:
         raise InputError(f"The table of {what} is empty.")
     given = Given(what, 0, shared=shared, strict=True)
-    reading = _samples_in_rows(frame, table, given, known)
-    if reading is None or not reading.match.links:
-        reading = _samples_in_header(frame, table, given, known) or reading
-    if reading is None:
-        raise _no_match(frame, table, what)
+    reading = _either_way(frame, table, given, known)
     cells, match = reading.cells, reading.match
     if not cells.shape[1]:
         raise InputError(f"The table of {what} has no column of numbers.")
@@ -76,14 +73,33 @@ def read_wide(
     return Wide(values, list(cells.columns), [*notes, *coded], match)
 
 
+def _either_way(
+    frame: pd.DataFrame, table: pd.DataFrame, given: Given, known: Collection[object]
+) -> _Reading:
+    """Look for the samples' IDs along the rows, then in the header, and then go by order."""
+    try:
+        reading = _samples_in_rows(frame, table, given, known)
+    except InputError:
+        with contextlib.suppress(InputError):
+            if turned := _samples_in_header(frame, table, given, known):
+                return turned
+        raise
+    if reading is None or not reading.match.links:
+        reading = _samples_in_header(frame, table, given, known) or reading
+    if reading is None:
+        raise _no_match(frame, table, given.what)
+    return reading
+
+
 def _open(source: object) -> tuple[pd.DataFrame, str, list[Note]]:
     if not isinstance(source, Path):
-        return to_frame(source), "?", []
+        # A copy joins the columns, which pandas may hold one by one and is then slow over.
+        return to_frame(source).copy(), "?", []
     if (frame := read_typed_file(source)) is not None:
         for name, codes in history_of(frame).codes.items():
             if not is_id_name(name):
                 frame[name] = frame[name].astype(object).map(codes).astype(float)
-        return frame, "?", []
+        return frame.copy(), "?", []
     grid = read_grid(source)
     cells = np.array(grid.rows, object)
     named = [bool(name) or (i == 0 and cells[:, 0].any()) for i, name in enumerate(grid.header)]
@@ -142,7 +158,9 @@ def _leading_labels(
 ) -> list[int]:
     """Find the columns at the left that hold words or IDs, and so are not responses."""
     positions: list[int] = []
-    for position, name in enumerate(frame.columns):
+    for position, (name, dtype) in enumerate(frame.dtypes.items()):
+        if name in table and dtype.kind in "biuf" and not _called_ids(str(name)):
+            continue
         column = frame.iloc[:, position]
         values = spell(column)
         if name in known or not (any(values) or _called_ids(str(name))):
@@ -199,10 +217,11 @@ def _copies_of_the_table(
         return shared
     # With no column of its own, the frame was cut from the table and its numbers are responses.
     names = {position: frame.columns[position] for position in shared}
+    kinds = {name: dtype.kind for name, dtype in table.dtypes.items()}
     return [
         position
         for position, name in names.items()
-        if _only_words(table[name], spell(table[name]))
+        if (kinds[name] in "OM" and holds_words(spell(table[name])))
         or (is_id_name(name) and are_numerals(spell(table[name])) and len(names) > 1)
     ]
 
@@ -227,9 +246,6 @@ def _samples_in_header(
     """Read the frame as gene matrices are written: a row for each response."""
     labels = [] if isinstance(frame.columns, pd.RangeIndex) else _header_labels(frame, table)
     names = _index_labels(frame)[0]
-    if rows_in_order(table, len(frame)) is not None and frame.shape[1] > 4 * len(table):
-        # These are hardly samples, so spare the search within each of their names.
-        labels = [own for own in labels if find_links(keys_of(table), [own])]
     match = (
         match_rows(table, given._replace(size=frame.shape[1], labels=labels)) if labels else None
     )
