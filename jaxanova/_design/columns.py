@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import pandas as pd
 
@@ -26,16 +25,6 @@ def column_of(table: pd.DataFrame, name: str) -> pd.Series:
     if list(table.columns).count(name) > 1:
         raise InputError(f"The table has more than one column named {name!r}. Rename one.")
     return table[name]
-
-
-def check_order(given: Any, table: pd.DataFrame, what: str) -> None:
-    """Refuse a Series or DataFrame whose index says that it is not in the table's order."""
-    index = given.index if isinstance(given, pd.Series | pd.DataFrame) else table.index
-    if not index.equals(table.index) and index.isin(table.index).all():
-        raise InputError(
-            f"The {what} and the table have the same index in different orders. Select them with "
-            ".loc[table.index] to match by index, or use .to_numpy() to match by position."
-        )
 
 
 def is_id_name(name: object) -> bool:

@@ -1,10 +1,12 @@
 """What has been done to a table, kept in `DataFrame.attrs` so that it travels with the frame.
 
-pandas copies `attrs` at every step, and writes them to Parquet as JSON: they stay small and plain.
+It is one text of JSON, because pandas deep-copies `attrs` for every column that is fetched.
 """
 
 from __future__ import annotations
 
+import functools
+import json
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -46,14 +48,20 @@ class History(NamedTuple):
 
 
 def history_of(frame: pd.DataFrame) -> History:
-    stored = frame.attrs.get(_KEY, {})
+    return _parsed(frame.attrs.get(_KEY, "{}"))
+
+
+@functools.lru_cache(maxsize=8)
+def _parsed(text: str) -> History:
+    stored = json.loads(text)
     return History(**{name: stored[name] for name in History._fields if name in stored})
 
 
 def with_history(frame: pd.DataFrame, **changes: object) -> pd.DataFrame:
     """Give a frame that shares these values, with some fields of its history changed."""
+    stored = json.loads(frame.attrs.get(_KEY, "{}")) | changes
     changed = frame.copy(deep=False)
-    changed.attrs = {**frame.attrs, _KEY: {**frame.attrs.get(_KEY, {}), **changes}}
+    changed.attrs = {**frame.attrs, _KEY: json.dumps(stored)}
     return changed
 
 

@@ -31,6 +31,8 @@ _FILE_NAME = re.compile(r"[/\\]|\.[A-Za-z]\w{1,6}(\.gz)?(\W?\[.*\]\W?)?$|\+(tlrc
 _NUMBER = re.compile(r"(?i)[-+]?[\d.,]+(e[-+]?\d+)?|-?inf|na|nan|n/a|null|true|false|#.*|")
 # Some IDs may be absent or mistyped; with fewer than this share found, the likeness is chance.
 _SHARE_BEYOND_CHANCE = 0.5
+# Further to the right, IDs have to be called so: a table may hold thousands of measurements.
+_MOST_COLUMNS_SEARCHED = 200
 
 
 class Key:
@@ -87,7 +89,10 @@ def holds_words(values: Sequence[str]) -> bool:
 def keys_of(table: pd.DataFrame, named: Collection[str] = ()) -> list[Key]:
     """List what can label the table's rows, likeliest IDs first. Fractions must be `named`."""
     keys = []
-    for name, column in table.items():
+    for position, name in enumerate(table.columns):
+        if position >= _MOST_COLUMNS_SEARCHED and name not in named and not is_id_name(name):
+            continue
+        column = table.iloc[:, position]
         if name in named or _can_label(column):
             keys.append(Key(str(name), spell(column)))
     if not history_of(table).by_line:

@@ -56,7 +56,7 @@ def mark_missing(table: Table, missing: Missing | None) -> Table:
     for name in named:
         column_of(frame, str(name))
     for position, name in enumerate(frame.columns):
-        column = frame.iloc[:, position]
+        column = table.frame.iloc[:, position]
         wanted = [*named.get(name, []), *([] if is_id_name(name) else everywhere)]
         if not wanted or not (marked := equals_any(column, wanted) & column.notna()).any():
             continue

@@ -128,13 +128,11 @@ def read_columns(
 ) -> pd.DataFrame:
     """Turn a file's text into numbers where it is that, and errors of a spreadsheet into gaps."""
     unread, dtypes = history_of(frame).unread, list(frame.dtypes)
-    # Without its attrs, so that pandas does not copy them for each of many columns.
-    result = pd.DataFrame(frame).copy(deep=False)
-    result.attrs = {}
+    result = frame.copy(deep=False)
     for position, name in enumerate(frame.columns):
         if name not in used or dtypes[position].kind != "O":
             continue
-        column = result.iloc[:, position]
+        column = frame.iloc[:, position]
         if name in unread and is_text(column):
             result.isetitem(position, typed(as_text(column), unread[name], name in labels))
         elif (errors := [is_spreadsheet_error(value) for value in column]).count(True):
@@ -142,16 +140,14 @@ def read_columns(
             if is_text(cleared):
                 cleared = typed(as_text(cleared), "?", name in labels)
             result.isetitem(position, cleared)
-    result.attrs = frame.attrs
     return with_history(result, unread={name: unread[name] for name in unread if name not in used})
 
 
 def with_numbers(table: Table) -> Table:
     """Read as numbers every column that is certainly that. The rest wait for their use."""
     unread, columns = dict(history_of(table.frame).unread), table.frame.copy()
-    columns.attrs = {}
     for position, name in enumerate(columns.columns):
-        column = columns.iloc[:, position]
+        column = table.frame.iloc[:, position]
         if name not in unread or not is_text(column):
             continue
         text = as_text(column)
@@ -162,7 +158,6 @@ def with_numbers(table: Table) -> Table:
         if is_numeric(column):
             del unread[name]
         columns.isetitem(position, column)
-    columns.attrs = table.frame.attrs
     return table.changed(with_history(columns, unread=unread))
 
 

@@ -11,8 +11,7 @@ from scipy import stats
 from support import close
 
 import jaxanova as ja
-from jaxanova._analysis.averaging import average
-from jaxanova._analysis.preparing import prepare, read_table
+from jaxanova._analysis.preparing import prepare
 
 SUBJECTS = ["1", "2", "3", "7", "10", "12"]
 TASKS = ["low", "high"]
@@ -49,8 +48,8 @@ def test_a_pattern_is_a_table(folder, monkeypatch):
     with warnings.catch_warnings():
         warnings.simplefilter("error", ja.AnovaWarning)
         close(task_f("file ~ task", FIRST_RUNS), paired(Y[:, :, 0]))
-        table = read_table(FIRST_RUNS, participants="participants.tsv", levels={"task": TASKS})
-        numbers = read_table(PATTERN.replace("{run}", "{run:d}"))["run"]
+        table = ja.read_table(FIRST_RUNS, participants="participants.tsv", levels={"task": TASKS})
+        numbers = ja.read_table(PATTERN.replace("{run}", "{run:d}"))["run"]
     assert list(table["subject"][::2]) == SUBJECTS and list(numbers[:2]) == [1, 2]
     assert list(table["age"][::2]) == [20, 21, 22, 23, 24, 25]
     monkeypatch.chdir(folder / "data")
@@ -62,17 +61,17 @@ def test_a_pattern_is_a_table(folder, monkeypatch):
 
 def test_a_pattern_says_what_it_found(folder):
     with pytest.raises(ja.InputError, match="data/sub-1 is named like.*holds sub-1_high_run-1.nii"):
-        read_table(PATTERN + ".gz")
+        ja.read_table(PATTERN + ".gz")
     with pytest.raises(ja.InputError, match="named like 'study': that folder holds data"):
-        read_table("study/{subject}.nii")
+        ja.read_table("study/{subject}.nii")
     with pytest.warns(ja.AnovaWarning, match="could be subject='1_high', rest='run-1'"):
-        read_table("data/*/s?b?{subject}_{rest}.nii")
+        ja.read_table("data/*/s?b?{subject}_{rest}.nii")
     (folder / PATTERN.format(subject=7, task="low", run=2)).unlink()
     with pytest.warns(ja.AnovaWarning, match="subject '7' has no file for task='low', run='2'"):
-        read_table(PATTERN)
+        ja.read_table(PATTERN)
     (folder / "data/sub-13").mkdir()
     with pytest.warns(ja.AnovaWarning) as warned:
-        read_table(PATTERN, exclude={"subject": 7})
+        ja.read_table(PATTERN, exclude={"subject": 7})
     assert [str(w.message) for w in warned] == ["No file matches the pattern in 1 folder: sub-13."]
 
 
@@ -80,13 +79,13 @@ def test_paths_of_a_table_file_stay_usable(folder):
     table = RUNS[RUNS["run"] == 1]
     files = [PATTERN.format(**row).removeprefix("data/") for row in table.to_dict("records")]
     table.assign(file=files).to_csv("data/table.csv", index=False)
-    table = read_table("data/table.csv")
+    table = ja.read_table("data/table.csv")
     assert list(table["subject"][::2]) == SUBJECTS and table.index.equals(pd.RangeIndex(12))
     close(task_f("file ~ task", table), paired(Y[:, :, 0]))
 
 
 def test_rows_are_excluded(folder):
-    table = read_table(
+    table = ja.read_table(
         PATTERN,
         participants=pd.read_csv("participants.tsv", sep="\t")[:-1],
         exclude={"subject": ["sub-12", "03"], "age": 20, "subject:run": "2:1"},
@@ -95,7 +94,7 @@ def test_rows_are_excluded(folder):
     notes = " ".join(ja.anova("file ~ task", table).notes)
     assert "Excluded 4 rows with age 20" in notes and "2 rows with subject:run 2:1" in notes
     with pytest.raises(ja.InputError, match="no subject to exclude named '8'"):
-        read_table(PATTERN, exclude={"subject": 8})
+        ja.read_table(PATTERN, exclude={"subject": 8})
 
 
 def test_responses_without_labels_lose_the_excluded_rows_too(tmp_path):
@@ -103,7 +102,7 @@ def test_responses_without_labels_lose_the_excluded_rows_too(tmp_path):
     first.to_csv(tmp_path / "t.csv", index=False)
     expected, exclude = paired(np.delete(Y[:, :, 0], 1, axis=0)), {"subject": "2"}
     for source in first, tmp_path / "t.csv":
-        table = read_table(source, exclude=exclude)
+        table = ja.read_table(source, exclude=exclude)
         close(task_f("~ task", table, y), expected)
         close(
             task_f("~ task", *prepare("~ task", source, pd.DataFrame(y), exclude=exclude)), expected
@@ -115,30 +114,30 @@ def test_responses_without_labels_lose_the_excluded_rows_too(tmp_path):
 def test_missing_codes(tmp_path):
     (tmp_path / "t.csv").write_text("id,iq,dx\n99,-9999.0,a\n2,unknown,b\n3,99,99\n4,101,a\n")
     for source in tmp_path / "t.csv", pd.read_csv(tmp_path / "t.csv", dtype=str):
-        table = read_table(source, missing=[-9999, "unknown", 99])
+        table = ja.read_table(source, missing=[-9999, "unknown", 99])
         close(table["iq"], [np.nan, np.nan, np.nan, 101])
         assert table["id"][0] == "99" and list(table["dx"].isna()) == [False, False, True, False]
-        close(read_table(source, missing={"iq": [-9999, "unknown"]})["iq"][2:], [99, 101])
+        close(ja.read_table(source, missing={"iq": [-9999, "unknown"]})["iq"][2:], [99, 101])
     y = Y[:, :, 0].reshape(12, 4).copy()
     y[0, 0] = -9999
-    fit = ja.anova("~ task", read_table(RUNS[::2], missing=-9999), pd.DataFrame(y))
+    fit = ja.anova("~ task", ja.read_table(RUNS[::2], missing=-9999), pd.DataFrame(y))
     assert list(fit.n) == [11, 12, 12, 12] and any("in 1 cell" in note for note in fit.notes)
 
 
 def test_an_ambiguous_column_is_refused_only_when_it_is_used(tmp_path):
     (tmp_path / "t.csv").write_text("g;y;z\na;1;1.234\na;2;2.345\nb;4;3.456\nb;5;4.567\n")
-    table = read_table(tmp_path / "t.csv")
+    table = ja.read_table(tmp_path / "t.csv")
     close(ja.anova("y ~ g", table)["g"].F, 18)
     with pytest.raises(ja.InputError, match="could be decimal or one of thousands"):
         ja.anova("y ~ z", table)
 
 
 def test_levels_must_be_those_of_the_table():
-    assert list(read_table(RUNS, levels={"run": [2, "1.0"]})["run"].cat.categories) == ["2", "1"]
+    assert list(ja.read_table(RUNS, levels={"run": [2, "1.0"]})["run"].cat.categories) == ["2", "1"]
     with pytest.raises(ja.InputError, match="leaves out 'high' of 'task', and lists 'hihg'"):
-        read_table(RUNS, levels={"task": ["low", "hihg"]})
+        ja.read_table(RUNS, levels={"task": ["low", "hihg"]})
     with pytest.raises(ja.InputError, match="maps columns to values"):
-        read_table(RUNS, levels=TASKS)
+        ja.read_table(RUNS, levels=TASKS)
 
 
 def test_a_sheet_with_a_column_for_each_condition(tmp_path):
@@ -146,43 +145,43 @@ def test_a_sheet_with_a_column_for_each_condition(tmp_path):
     sheet = pd.DataFrame(Y[..., 0].reshape(6, 4), columns=names)
     sheet.to_csv(tmp_path / "t.csv", sep=";", decimal=",", index=False)
     for source in sheet.assign(subject=SUBJECTS), tmp_path / "t.csv":
-        table = read_table(source, repeated="rt_{task}_{run}")
+        table = ja.read_table(source, repeated="rt_{task}_{run}")
         close(task_f("value ~ task * run", table), paired(Y[..., 0].mean(axis=2)))
         assert list(table["task"].cat.categories) == TASKS
         table, _ = prepare("rt ~ task", source, repeated={"task": names[::2]})
         close(task_f("rt ~ task", table), paired(Y[:, :, 0, 0]))
     with pytest.raises(ja.InputError, match="two or more columns"):
-        read_table(sheet, repeated="acc_{task}")
+        ja.read_table(sheet, repeated="acc_{task}")
 
 
 def test_numbers_and_arrays_are_averaged():
     y = Y.reshape(24, 4).copy()
     y[0, 0] = np.nan
     expected, by = paired(np.nanmean(y.reshape(Y.shape), axis=2)), ["subject", "task"]
-    table = average(RUNS.assign(rt=y[:, 0], word=list("uv") * 12), by)
+    table = ja.average(RUNS.assign(rt=y[:, 0], word=list("uv") * 12), by)
     fit = ja.anova("rt ~ task", table, subject="subject")
     close(fit["task"].F, expected[0])
     assert (
         "Averaged 24 rows into 12 cells of subject, task, 2 in each; left out 'word'"
         in fit.notes[0]
     )
-    close(task_f("y ~ task", average(RUNS.assign(y=list(y)), by)), expected)
+    close(task_f("y ~ task", ja.average(RUNS.assign(y=list(y)), by)), expected)
     labelled = pd.DataFrame(y, pd.MultiIndex.from_frame(RUNS), list("pqrs"))[::-1]
     for given in y, labelled, xr.DataArray(y, {"time": [0.1, 0.2, 0.3, 0.4]}, ("trial", "time")):
-        table, means = average(RUNS, by, given)
+        table, means = ja.average(RUNS, by, given)
         assert type(means) is type(given)
         close(task_f("~ task", table if given is y else table[::-1], means), expected)
 
 
 def test_images_are_averaged(folder):
     expected, by = paired(Y.mean(axis=2)), ["subject", "task"]
-    table = read_table(PATTERN)
-    close(task_f("file ~ task", average(table, by)), expected)
-    close(task_f("~ task", *average(RUNS, by, sorted(table["file"]))), expected)
+    table = ja.read_table(PATTERN)
+    close(task_f("file ~ task", ja.average(table, by)), expected)
+    close(task_f("~ task", *ja.average(RUNS, by, sorted(table["file"]))), expected)
     asked = prepare("file ~ task", PATTERN, average=True, subject="subject")
     close(task_f("file ~ task", *asked), expected)
     with pytest.warns(ja.AnovaWarning, match="weights in 'w' were averaged"):
-        ja.anova("file ~ task", average(table.assign(w=np.arange(24) + 1), by), weights="w")
+        ja.anova("file ~ task", ja.average(table.assign(w=np.arange(24) + 1), by), weights="w")
 
 
 def test_the_cells_to_average_follow_from_the_formula():

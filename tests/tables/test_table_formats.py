@@ -19,8 +19,6 @@ from scipy import stats
 from support import close, write_images
 
 import jaxanova as ja
-from jaxanova._analysis.averaging import average
-from jaxanova._analysis.preparing import read_table
 
 N = 12
 Y = np.random.default_rng(0).normal(8, 1, (N, 4)).round(3)
@@ -79,7 +77,7 @@ def test_spss_stata_and_sas(tmp_path):
         missing_user_values={"y": ["a"]},
     )
     mood = stats.f_oneway(coded["mood"][::2], coded["mood"][1::2]).statistic
-    for table in tmp_path / "t.sav", tmp_path / "t.dta", read_table(tmp_path / "t.sav"):
+    for table in tmp_path / "t.sav", tmp_path / "t.dta", ja.read_table(tmp_path / "t.sav"):
         fit = ja.anova("y ~ g", table)
         close(fit["g"].F, WITHOUT_FIRST[0])
         assert list(fit.cell_counts()["g"]) == ["placebo", "drug"]
@@ -233,7 +231,7 @@ def test_mne_keeps_channels_and_times():
 
 def test_epochs_are_averaged_into_evoked():
     trials = pd.DataFrame({"id": np.repeat(list("uvw"), 4), "g": TABLE["g"]})
-    table, evoked = average(trials, ["id", "g"], epochs_of(trials))
+    table, evoked = ja.average(trials, ["id", "g"], epochs_of(trials))
     means = Y.reshape(3, 2, 2, 4).mean(axis=1)
     assert evoked[0].ch_names == ["Cz", "Pz"] and evoked[0].times[0] == 0.1
     paired = stats.ttest_rel(means[:, 0], means[:, 1]).statistic ** 2
