@@ -182,4 +182,5 @@ class Numbers:
             return {"df": np.max(self.ratio.df)}
         column = int(np.nanargmin(self.log_p))
         kept = {k: v for k, v in self.row(column).items() if k not in ("ss", "ms", "gg", "hf")}
-        return {**kept, "peak at": self.layout.describe(column)}
+        heading = "peak at i, j, k" if self.layout.noun == "voxel" else "peak at"
+        return {**kept, heading: self.layout.describe(column)}

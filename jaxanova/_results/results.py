@@ -130,7 +130,8 @@ class Results:
         if layout.size <= _FULL_TABLES:
             for column in range(layout.size):
                 table = tables.for_display(tables.one_response(self.table_rows(), column), ("z",))
-                shown.append((layout.describe(column) if layout.shape else "", table))
+                title = layout.describe(column) if layout.shape else ""
+                shown.append((f"i, j, k = {title}" if layout.noun == "voxel" else title, table))
         else:
             labels = [term.label for term in self.plan.model.terms]
             peaks = pd.DataFrame([self.numbers(label).peak() for label in labels], labels)

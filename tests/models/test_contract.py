@@ -27,7 +27,7 @@ MODELS = {
 FOLLOW_UPS = {
     "p": lambda f: f["group:time"].p,
     "t": lambda f: f["group"].t,
-    "partial eta squared": lambda f: f["group"].effect_size(),
+    "partial eta squared": lambda f: f["group:time"].effect_size(),
     "to_xarray": lambda f: f.to_xarray()["F"].sel(term="time"),
     "means": lambda f: f.means("time", by="group").se,
     "tukey": lambda f: f.means("time").contrast(adjust="tukey").p,

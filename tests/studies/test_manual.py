@@ -32,7 +32,7 @@ def test_page(page, tmp_path, monkeypatch, command):
         assert code == 0, errors
 
 
-@pytest.mark.parametrize("name", ["anova", "design", "pure"])
+@pytest.mark.parametrize("name", ["anova", "averaging", "design", "preparing", "pure", "voom"])
 def test_docstrings(name):
     result = doctest.testmod(importlib.import_module(f"jaxanova._analysis.{name}"))
     assert result.attempted and not result.failed
