@@ -11,7 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ("fit", "repeated", "files", "permutations", "scale")
+NAMES = ("fit", "repeated", "files", "permutations", "resampling", "mixed", "variances", "scale")
 
 
 def main() -> int:

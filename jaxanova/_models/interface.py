@@ -39,6 +39,8 @@ class ErrorModel(ABC):
 
     # What messages call it.
     name: ClassVar[str]
+    # False if a ratio's `ss` and `ms_den` only carry its F, and are not to be shown.
+    has_sums_of_squares: ClassVar[bool] = True
 
     plan: Plan
     status: Array

@@ -40,8 +40,16 @@ class Numbers:
     is_term: bool = False
 
     @cached_property
+    def ss(self) -> Array:
+        return self.ratio.ss if self.model.has_sums_of_squares else np.full_like(self.f, np.nan)
+
+    @cached_property
     def ms(self) -> Array:
-        return np.asarray(self.ratio.ss / np.where(self.ratio.df > 0, self.ratio.df, np.nan))
+        return np.asarray(self.ss / np.where(self.ratio.df > 0, self.ratio.df, np.nan))
+
+    @property
+    def ms_den(self) -> PerResponse:
+        return self.ratio.ms_den if self.model.has_sums_of_squares else self.ss
 
     @cached_property
     def f(self) -> Array:
@@ -162,7 +170,7 @@ class Numbers:
     def columns(self) -> dict[str, Any]:
         """Give the columns of a table, each an array over responses or one value for all."""
         ratio = self.ratio
-        columns: dict[str, Any] = {"ss": ratio.ss, "df": ratio.df, "ms": self.ms, "F": self.f}
+        columns: dict[str, Any] = {"ss": self.ss, "df": ratio.df, "ms": self.ms, "F": self.f}
         columns |= {"df_den": ratio.df_den, "p": self.p, "z": self.z}
         for name in self.model.extra_columns():
             if name == "error":

@@ -127,9 +127,10 @@ class Results:
 
     def view(self) -> View:
         layout, shown = self.layout, []
+        hidden = ("z",) if self.model.has_sums_of_squares else ("z", "ss", "ms")
         if layout.size <= _FULL_TABLES:
             for column in range(layout.size):
-                table = tables.for_display(tables.one_response(self.table_rows(), column), ("z",))
+                table = tables.for_display(tables.one_response(self.table_rows(), column), hidden)
                 title = layout.describe(column) if layout.shape else ""
                 shown.append((f"i, j, k = {title}" if layout.noun == "voxel" else title, table))
         else:

@@ -71,8 +71,8 @@ class Test(Shown):
 
     @cached_property
     def ss(self) -> Floats:
-        """The sum of squares."""
-        return self._shaped(self._numbers.ratio.ss)
+        """The sum of squares; NaN with `variances` or `variance_groups`, which have none."""
+        return self._shaped(self._numbers.ss)
 
     @cached_property
     def df(self) -> Floats:
@@ -87,7 +87,7 @@ class Test(Shown):
     @cached_property
     def ms_den(self) -> Floats:
         """The mean square of the error."""
-        return self._shaped(self._numbers.ratio.ms_den)
+        return self._shaped(self._numbers.ms_den)
 
     @cached_property
     def df_den(self) -> Floats:

@@ -55,7 +55,8 @@ def _varying(**dfs: PerResponse) -> Iterator[Map]:
 
 def term_maps(numbers: Numbers, extras: Extras) -> Iterator[Map]:
     ratio = numbers.ratio
-    yield Map("ss", ratio.ss)
+    if numbers.model.has_sums_of_squares:
+        yield Map("ss", numbers.ss)
     # After a correction, a viewer that used the df would not get the p that we report.
     plain = numbers.correction == "none"
     yield Map("F", numbers.f, _intent("f test", ratio.df, ratio.df_den) if plain else PLAIN)
