@@ -121,7 +121,7 @@ def family_wise(errors: Errors, rng: np.random.Generator, count: int) -> Row:
     return dict(pd.DataFrame(found).mean())
 
 
-def main(count: int = 500) -> None:
+def main(count: int = 300) -> None:
     warnings.simplefilter("ignore", ja.AnovaWarning)
     rng = np.random.default_rng(0)
     kinds: dict[str, Errors] = {
