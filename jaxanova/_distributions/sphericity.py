@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
+from jaxanova._distributions.tails import Df
 from jaxanova._typing import Array
 
 
 def greenhouse_geisser(error: Array) -> Array:
+    """Give (tr E)^2 / (d tr E^2)."""
     with np.errstate(all="ignore"):
         scaled = error / np.trace(error)
         return np.asarray(np.minimum(1 / (len(error) * np.einsum("ijv,ijv->v", scaled, scaled)), 1))
 
 
-def huynh_feldt(gg: Array, d: int, df: Any) -> Array:
-    """Apply Lecoutre's form, capped at 1; `df` is the residual df of one score."""
+def huynh_feldt(gg: Array, d: int, df: Df) -> Array:
+    """Give ((df + 1) d gg - 2) / (d (df - d gg)), Lecoutre's form, capped at 1.
+
+    `df` is the residual df of one score.
+    """
     with np.errstate(all="ignore"):
         room = np.maximum(df - d * gg, 0)
         epsilon = np.minimum(((df + 1) * d * gg - 2) / (d * room), 1)
@@ -25,9 +28,10 @@ def huynh_feldt(gg: Array, d: int, df: Any) -> Array:
     return np.where((np.asarray(df) > 1) & (d > 1), epsilon, gg)
 
 
-def mauchly(error: Array, df: Any, cells: int) -> tuple[Array, Array]:
+def mauchly(error: Array, df: Df, cells: int) -> tuple[Array, Array]:
     """Give W and its p by Box's second-order series; NaN if `error` must be singular.
 
+    W = det E / (tr E / d)^d, and -log W is near a scaled chi-squared on d (d + 1) / 2 - 1 df.
     R's series has the number of `cells` in one place where textbooks have d, and so does this.
     """
     d = len(error)

@@ -65,7 +65,7 @@ def _inverse_trigamma(x: float) -> float:
 
 def _spline_columns(average: Array, used: Array) -> Array:
     """Span the natural cubic splines whose knots are at even quantiles of the averages used."""
-    size = sum(np.count_nonzero(used) >= least for least in _TREND_SIZES)
+    size = sum(int(used.sum()) >= least for least in _TREND_SIZES)
     size = min(size, len(np.unique(average[used])))
     knots = np.unique(np.quantile(average[used], np.linspace(0, 1, size)))
     if len(knots) < 2:

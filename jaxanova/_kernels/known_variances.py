@@ -32,10 +32,10 @@ Excess = Callable[[jax.Array], jax.Array]
 Values = TypeVar("Values")
 
 
-class Basis(NamedTuple):
-    columns: jax.Array  # (rank, n), orthonormal
-    pairs: jax.Array  # (rank, rank, n), their products
-    constant: jax.Array  # (rank,): the coefficients of 1, or zeros if the model does not fit it
+class Basis(NamedTuple, Generic[Values]):
+    columns: Values  # (rank, n), orthonormal
+    pairs: Values  # (rank, rank, n), their products
+    constant: Values  # (rank,): the coefficients of 1, or zeros if the model does not fit it
 
 
 class Solution(NamedTuple, Generic[Values]):
@@ -79,7 +79,7 @@ class _Scan(NamedTuple):
     steps: jax.Array
 
 
-def _fit(basis: Basis, y: jax.Array, variances: jax.Array, x: jax.Array) -> _Fit:
+def _fit(basis: Basis[jax.Array], y: jax.Array, variances: jax.Array, x: jax.Array) -> _Fit:
     weights = 1 / (variances + jnp.expm1(x))
     inverse, pivots = invert(apply(basis.pairs, weights))
     coefficients = total(inverse * apply(basis.columns, weights * y)[:, None])
@@ -144,7 +144,7 @@ def _root(excess: Excess, bracket: _Bracket) -> jax.Array:
 
 
 def fit_known_variances(
-    basis: Basis, responses: jax.Array, known: jax.Array, wanted: jax.Array
+    basis: Basis[jax.Array], responses: jax.Array, known: jax.Array, wanted: jax.Array
 ) -> Solution[jax.Array]:
     """Fit finite `responses`, (n, k), at their `wanted` minimum. A gap has `known` variance 0."""
     y, known = responses.astype(basis.columns.dtype), known.astype(basis.columns.dtype)

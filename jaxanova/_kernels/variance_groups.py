@@ -34,29 +34,30 @@ NO_DF = 1e-6
 Values = TypeVar("Values")
 
 
-class SplitDesign(NamedTuple):
+class SplitDesign(NamedTuple, Generic[Values]):
     """A design for complete responses.
 
     Parameters that concern one group alone do not depend on the variances, and only cost the group
     df. So the iteration needs only the `shared` ones: often there are few, or none.
     """
 
-    columns: jax.Array  # (rank, n): an orthonormal basis of the weighted model
-    root_weights: jax.Array  # (n,)
-    shifts: jax.Array  # 1 if the model fits a constant, else 0
-    members: jax.Array  # (groups, n), of zeros and ones
-    shared: jax.Array  # (s, rank), orthonormal
-    pieces: jax.Array  # (s, groups, n): the shared columns, on each group's observations
-    information: jax.Array  # (s, s, groups)
-    sizes: jax.Array  # (groups,): the observations, less the group's own parameters
+    columns: Values  # (rank, n): an orthonormal basis of the weighted model
+    root_weights: Values  # (n,)
+    shifts: Values  # 1 if the model fits a constant, else 0
+    members: Values  # (groups, n), of zeros and ones
+    shared: Values  # (s, rank), orthonormal
+    pieces: Values  # (s, groups, n): the shared columns, on each group's observations
+    information: Values  # (s, s, groups)
+    sizes: Values  # (groups,): the observations, less the group's own parameters
 
 
-class WholeDesign(NamedTuple):
+class WholeDesign(NamedTuple, Generic[Values]):
     """A design for responses with weights of their own, under which nothing splits off."""
 
-    columns: jax.Array  # (rank, n), unweighted
-    shifts: jax.Array
-    members: jax.Array  # (groups, n)
+    columns: Values  # (rank, n), unweighted
+    pairs: Values  # (rank, rank, n), their products
+    shifts: Values
+    members: Values  # (groups, n)
 
 
 class Solution(NamedTuple, Generic[Values]):
@@ -165,7 +166,7 @@ def _estimate(
     )
 
 
-def fit_complete(design: SplitDesign, responses: jax.Array) -> Solution[jax.Array]:
+def fit_complete(design: SplitDesign[jax.Array], responses: jax.Array) -> Solution[jax.Array]:
     """Fit complete responses, (n, k)."""
     y = responses.astype(design.columns.dtype)
     shift = y[0] * design.shifts
@@ -182,15 +183,15 @@ def fit_complete(design: SplitDesign, responses: jax.Array) -> Solution[jax.Arra
 
 
 def fit_weighted(
-    design: WholeDesign, responses: jax.Array, own_weights: jax.Array
+    design: WholeDesign[jax.Array], responses: jax.Array, own_weights: jax.Array
 ) -> Solution[jax.Array]:
     """Fit finite responses, (n, k), whose weights are 0 in a gap."""
     y, weights = responses.astype(design.columns.dtype), own_weights.astype(design.columns.dtype)
     weight = column_sums(weights)
     shift = column_sums(weights * y) / weight * design.shifts
     z = y - shift
-    pieces = design.columns[:, None] * design.members
-    information = apply(design.columns[:, None, None] * pieces, weights)
+    by_group = design.members.T[:, :, None] * weights[:, None]
+    information = apply(design.pairs, by_group)
     inverse, _ = invert(information.sum(axis=2))
     coefficients = total(inverse * apply(design.columns, weights * z)[:, None])
     # One refinement makes up the digits that the normal equations lose.
@@ -199,7 +200,7 @@ def fit_weighted(
     residuals = z - combine(design.columns, coefficients)
     sums = _Sums(
         information,
-        apply(pieces, weights * residuals),
+        apply(design.columns, by_group * residuals[:, None]),
         apply(design.members, weights * jnp.square(residuals)),
         apply(design.members, (weights > 0).astype(y.dtype)),
     )

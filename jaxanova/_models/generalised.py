@@ -16,7 +16,6 @@ import numpy as np
 
 from jaxanova._design.plan import Plan
 from jaxanova._design.sample import Sample
-from jaxanova._design.triangular import multiply, pivot_ratio
 from jaxanova._engine.machine import Machine
 from jaxanova._messages import InputError, Note
 from jaxanova._models import records
@@ -40,6 +39,8 @@ from jaxanova._models.cohorts import (
     kept_by_unit,
     merged,
 )
+from jaxanova._models.generalised_bases import in_plan_basis as in_plan_basis
+from jaxanova._models.generalised_bases import keeps_rank
 from jaxanova._models.interface import ErrorModel
 from jaxanova._models.least_squares import lost_cell_notes
 from jaxanova._models.observations import Beside, Observations, Task, pieces, read_columns
@@ -48,8 +49,6 @@ from jaxanova._models.status import Status
 from jaxanova._questions.terms import TermHypothesis
 from jaxanova._typing import Array
 
-# A response has lost rank if a pivot of its design is below this share of the largest.
-_SMALLEST_PIVOT = 1e-7
 # The values that are handed to `solve` at one time.
 _COMPLETE_VALUES, _VALUES_WITH_GAPS = 32_000_000, 4_000_000
 
@@ -213,7 +212,7 @@ class Generalised(ErrorModel, Generic[Record]):
     def _attempt(
         cls, machine: Machine, sample: Sample, units: Array, cases: Cases
     ) -> tuple[Array, Record] | None:
-        if not (good := _keeps_rank(replace(sample, weights=None))).any():
+        if not (good := keeps_rank(replace(sample, weights=None))).any():
             return None
         y, weights, _ = (cases if good.all() else cases.take(good)).of_units(units)
         return good, cls.solve_cohort(machine, sample, units, y.reshape(-1, y.shape[2]), weights)
@@ -327,46 +326,3 @@ def _keep(found: _Block[Record], fitted: Fitted[Record]) -> None:
     elif good.any():
         cohort = replace(cohort, members=records.take(cohort.members, good))
         found.cohorts.append(Fitted(cohort, records.take(record, good)))
-
-
-def _turn(sample: Sample, s: int) -> Array:
-    """Give T, (rank, rank, k): a response's own basis, centred on its own rows, is B T."""
-    stratum = sample.plan.strata[s]
-    return multiply((stratum.basis.T * stratum.root_weights)[:, :, None], sample.basis(s))
-
-
-def _keeps_span(sample: Sample, s: int) -> bool:
-    """Tell whether centring on a response's own rows leaves a stratum's model as it is."""
-    model = sample.plan.strata[s].model
-    free = all(
-        term.covariates.intersection(sample.refitted) <= model.centrable(term, model.terms)
-        for term in model.terms
-    )
-    return free and sample.moving_bases(s) is not None
-
-
-def _keeps_rank(sample: Sample) -> Array:
-    """Mark the responses whose own model is the plan's, and has its rank."""
-    good = np.ones(len(sample.count), bool)
-    for s, stratum in enumerate(sample.plan.strata):
-        if not stratum.rank:
-            continue
-        if sample.refitted and not _keeps_span(sample, s):
-            return np.zeros_like(good)
-        good &= pivot_ratio(sample.root(s)) > _SMALLEST_PIVOT
-    return good
-
-
-def in_plan_basis(sample: Sample, rows: Array) -> Array:
-    """Turn functionals k of a sample's own bases into functionals k T^-1 of the plan's."""
-    if not sample.refitted:
-        return rows
-    blocks, count = [], len(rows)
-    for s, (stratum, own) in enumerate(sample.plan.coordinate_parts):
-        block = (
-            rows[:, own].swapaxes(0, 1).reshape(stratum.rank, stratum.scores * count, rows.shape[2])
-        )
-        solved = np.linalg.solve(_turn(sample, s).T, np.moveaxis(block, -1, 0))
-        solved = np.broadcast_to(solved, (len(sample.count), *solved.shape[1:]))
-        blocks.append(solved.reshape(len(solved), stratum.rank * stratum.scores, count).T)
-    return np.concatenate(blocks, axis=1)

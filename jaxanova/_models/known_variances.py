@@ -59,6 +59,7 @@ class KnownVariances(Generalised[KnownVariancesFit]):
     """What the plan and `solve` call weights are here the variances."""
 
     name = "known variances"
+    has_sums_of_squares = False
     error_name = "Knapp-Hartung"
     record_type = KnownVariancesFit
 
@@ -130,13 +131,18 @@ class KnownVariances(Generalised[KnownVariancesFit]):
         )
 
 
-def _lowest_minimum(machine: Machine, basis: Basis, y: Array, variances: Array) -> Solution[Array]:
+def _lowest_minimum(
+    machine: Machine, basis: Basis[Array], y: Array, variances: Array
+) -> Solution[Array]:
     """Fit at the first minimum of the criterion. Where there are more, try each in turn."""
 
     def fit(columns: records.Columns, number: int) -> Solution[Array]:
         own = y[:, columns]
         arrays = own, variances[:, columns], np.full(own.shape[1], float(number))
-        found: Solution[Array] = map_responses(machine, fit_known_variances, basis, *arrays)
+        work = len(basis.columns) ** 2
+        found: Solution[Array] = map_responses(
+            machine, fit_known_variances, basis, *arrays, work=work
+        )
         return found
 
     best = fit(records.ALL, 0)

@@ -1,9 +1,8 @@
 """A variance for each group of independent observations.
 
 The variances are estimated by REML, and the coefficients by generalised least squares, as by
-nlme's `gls` with `varIdent`. With B_g a group's information and C = (sum B_g / sigma_g^2)^-1, the
-covariance of Lb is the sum over groups of V_g = L C B_g C L' / sigma_g^2. Each V_g is also its
-derivative in log sigma_g^2, from which Welch's and Satterthwaite's df follow.
+nlme's `gls` with `varIdent`. Welch's and Satterthwaite's df follow from the covariance of the log
+variances, and from each group's share of an estimate's variance.
 """
 
 from __future__ import annotations
@@ -16,7 +15,6 @@ import numpy as np
 
 from jaxanova._design.plan import Plan
 from jaxanova._design.sample import Sample
-from jaxanova._design.triangular import multiply
 from jaxanova._engine.machine import Machine
 from jaxanova._engine.tiles import map_responses
 from jaxanova._kernels import variance_groups as kernels
@@ -26,7 +24,7 @@ from jaxanova._models.cohorts import Part
 from jaxanova._models.generalised import Generalised, Wald, padded
 from jaxanova._models.observations import Observations
 from jaxanova._models.records import Record, contract
-from jaxanova._models.small_matrices import in_runs, invert, quadratic, sandwich, sandwich_diagonal
+from jaxanova._models.small_matrices import in_runs, quadratic
 from jaxanova._models.status import Status
 from jaxanova._models.variance_groups_design import (
     Groups,
@@ -35,19 +33,19 @@ from jaxanova._models.variance_groups_design import (
     groups_of,
     split_parameters,
 )
+from jaxanova._models.variance_groups_shares import OwnShares, SplitShares
 from jaxanova._models.welch import welch_f
 from jaxanova._typing import Array
 
 # With fewer df in a group, a test at 5% of a shared effect errs in 7% of responses or more.
 _FEWEST_DF_TO_WEIGH = 4.5
-# Gives L M L', or its diagonal.
-_Product = Callable[[Array, Array], Array]
 
 
 class ByGroup(Generalised[Record]):
     """What variance groups have in common with and without `subject=`."""
 
     name = "variance groups"
+    has_sums_of_squares = False
     weighted_hypotheses = True
 
     @classmethod
@@ -122,29 +120,22 @@ class VarianceGroups(ByGroup[VarianceGroupsFit]):
         plan, height = sample.plan, len(sample.whole.rows)
         groups, columns = groups_of(plan, plan.options.variance_groups), _columns(plan)
         count, rank = len(groups.names), len(columns)
-        design = kernels.WholeDesign(
-            padded(columns, height, 1), _shifts(plan), padded(groups.members, height, 1)
-        )
+        columns, members = padded(columns, height, 1), padded(groups.members, height, 1)
+        design = kernels.WholeDesign(columns, columns[:, None] * columns, _shifts(plan), members)
         arrays = padded(y, height), padded(weights, height)
-        work = (count * rank) ** 2
+        work = max((count * rank) ** 2, count * height)
         found = map_responses(machine, kernels.fit_weighted, design, *arrays, work=work)
         if count * rank**2 < len(weights):
             return _record(plan, found)._replace(information=_information(plan, groups, weights))
         return _record(plan, found)._replace(weights=weights)
 
-    def _shares(
-        self, part: Part, record: VarianceGroupsFit, rows: Array, product: _Product
-    ) -> Array:
-        """Give V_g for each group, along a first axis: whole or its diagonal, by `product`."""
-        if record.information is None and record.weights is None:
-            return _complete_shares(self._complete_split, record.variances, rows, product)
+    def _shares(self, part: Part, record: VarianceGroupsFit) -> OwnShares | SplitShares:
         information = record.information
-        if information is None:
-            assert record.weights is not None
+        if record.weights is not None:
             information = _information(part.sample.plan, self.groups_in(part.units), record.weights)
-        information = information / np.nan_to_num(record.variances, nan=1.0)
-        solved = multiply(rows, invert(information.sum(axis=2)))
-        return np.array([product(solved, block) for block in np.moveaxis(information, 2, 0)])
+        if information is None:
+            return SplitShares(self._complete_split, record.variances)
+        return OwnShares(information, record.variances)
 
     @functools.cached_property
     def _complete_split(self) -> Split:
@@ -152,7 +143,7 @@ class VarianceGroups(ByGroup[VarianceGroupsFit]):
 
     def row_variances(self, part: Part, record: VarianceGroupsFit, rows: Array) -> Variances:
         """Satterthwaite's df are 2 / var(log V), by the delta method."""
-        shares = self._shares(part, record, rows, sandwich_diagonal)
+        shares = self._shares(part, record).diagonals(rows)
         variance = shares.sum(axis=0)
         with np.errstate(all="ignore"):
             shares /= variance
@@ -160,21 +151,15 @@ class VarianceGroups(ByGroup[VarianceGroupsFit]):
             return Variances(variance, 2 / np.einsum("gqk,gqk->qk", turned, shares))
 
     def wald(self, part: Part, record: VarianceGroupsFit, rows: Array) -> Wald:
-        size = len(rows) if part.sample.present is None else rows.shape[1]
-        work = len(record.variances) * max(size**2, len(record.variances))
+        groups, rank = len(record.variances), rows.shape[1]
+        work = max(rank, groups) ** 2 * (1 if part.sample.present is None else groups)
         return in_runs(functools.partial(self._welch, part), record, rows, work)
 
     def _welch(self, part: Part, record: VarianceGroupsFit, rows: Array) -> Wald:
-        """The relative error of V is the sum of V^-1 V_g times the error of log sigma_g^2."""
-        shares = self._shares(part, record, rows, sandwich)
-        precision = invert(shares.sum(axis=0))
-        # The V^-1 V_g add up to the identity, which gives the last of them for nothing.
-        relative = np.empty_like(shares)
-        np.einsum("ijk,gjlk->gilk", precision, shares[:-1], out=relative[:-1])
-        relative[-1] = np.eye(len(rows))[..., None] - relative[:-1].sum(axis=0)
-        traces = np.einsum("gijk,hjik->ghk", relative, relative)
-        a = np.einsum("ghk,ghk->k", traces, record.log_covariance)
-        b = quadratic(record.log_covariance, np.einsum("giik->gk", relative))
+        """The relative error of V is the sum of M_g times the error of log sigma_g^2."""
+        precision, first, second = self._shares(part, record).traces(rows)
+        a = np.einsum("ghk,ghk->k", second, record.log_covariance)
+        b = quadratic(record.log_covariance, first)
         statistic = quadratic(precision, contract(rows, record.coefficients))
         return welch_f(statistic, len(rows), a, b)
 
@@ -217,19 +202,6 @@ def _record(plan: Plan, found: kernels.Solution[Array]) -> VarianceGroupsFit:
     )
 
 
-def _complete_shares(split: Split, variances: Array, rows: Array, product: _Product) -> Array:
-    """A group's own parameters have the covariance sigma_g^2 I; only the shared ones need C."""
-    own = np.array([product(rows, (basis.T @ basis)[..., None]) for basis in split.own])
-    shares: Array = own * np.expand_dims(variances, tuple(range(1, own.ndim - 1)))
-    if len(split.shared):
-        information = split.information[..., None] / variances
-        inverse = invert(information.sum(axis=2))
-        shared_rows = np.einsum("sp,qpk->qsk", split.shared, rows)
-        for share, block in zip(shares, np.moveaxis(information, 2, 0), strict=True):
-            share += product(shared_rows, sandwich(inverse, block))
-    return shares
-
-
 def _columns(plan: Plan) -> Array:
     """Give the plan's basis, (rank, units), without the table's weights."""
     return np.asarray(plan.strata[0].basis.T / plan.root_weights)
@@ -248,7 +220,7 @@ def _information(plan: Plan, groups: Groups, weights: Array) -> Array:
     return np.stack(blocks, axis=2)
 
 
-def _split_design(plan: Plan, groups: Groups) -> kernels.SplitDesign:
+def _split_design(plan: Plan, groups: Groups) -> kernels.SplitDesign[Array]:
     stratum, members = plan.strata[0], groups.members
     split = split_parameters(stratum, groups)
     return kernels.SplitDesign(

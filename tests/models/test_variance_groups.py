@@ -65,6 +65,32 @@ def test_contrasts_agree_with_gls_and_emmeans(formula, weights):
     close(pairs.test().F, fit["group"].F)
 
 
+def test_f_with_shared_effects_follows_from_the_dense_formulas():
+    """Both the complete responses and the one with gaps, which take different routes."""
+    fit = ja.anova("~ group + sex + age", TABLE, Y, variance_groups="group")
+    for j, variances in enumerate(np.transpose(list(fit.variance_components().values()))):
+        kept = ~np.isnan(Y[:, j])
+        table, y = TABLE[kept], Y[kept, j]
+        members = pd.get_dummies(table["group"]).to_numpy(float)
+        x = np.column_stack([members, table["sex"] == "m", table["age"]])
+        w = np.diag(1 / (members @ variances))
+        solver = np.linalg.solve(x.T @ w @ x, x.T @ w)
+        p, parts = w - w @ x @ solver, [np.diag(column) for column in (members * variances).T]
+        hessian = np.array(
+            [
+                [2 * y @ p @ g @ p @ h @ p @ y - np.trace(p @ g @ p @ h) for g in parts]
+                for h in parts
+            ]
+        )
+        rows, covariance = solver[1:3] - solver[0], 2 * np.linalg.inv(hessian)
+        precision = np.linalg.inv(rows @ sum(parts) @ rows.T)
+        m = np.array([precision @ rows @ part @ rows.T for part in parts])
+        a = np.einsum("gh,gij,hji", covariance, m, m)
+        b = np.einsum("gh,gii,hjj", covariance, m, m)
+        f = y @ rows.T @ precision @ rows @ y / (2 + (2 * a - b) / 4)
+        close([fit["group"].F[j], fit["group"].df_den[j]], [f, 16 / (2 * a + b)], 1e-6)
+
+
 def test_units_and_offsets_change_nothing():
     fits = [
         ja.anova("~ group + sex + age", TABLE, y, variance_groups="group")
