@@ -146,7 +146,21 @@ def place_mask(mask: object, space: Space) -> Placed:
     placed = place(read_stencil(mask, "the mask")[0], space)
     if not placed.values.any():
         raise InputError(f"None of the images' points is in {placed.name}.")
-    return placed._replace(values=placed.values != 0)
+    notes = [*placed.notes, *_probability_notes(placed)]
+    return placed._replace(values=placed.values != 0, notes=notes)
+
+
+def _probability_notes(mask: Placed) -> list[Note]:
+    """Notice a map of probabilities, most of which are below one half, used as a mask."""
+    inside = mask.values[mask.values != 0]
+    unlikely = (inside > 0) & (inside < 0.5)
+    if inside.max() > 1 or unlikely.mean() <= 0.5 or np.ptp(inside) == 0:
+        return []
+    text = (
+        f"{unlikely.mean():.0%} of the non-zero values of {mask.name} are below 0.5, and all are "
+        "taken as inside. If they are probabilities, threshold the image first."
+    )
+    return [Note(text)]
 
 
 def read_mask(mask: object, shape: tuple[int, ...], space: Space | None = None) -> Array:

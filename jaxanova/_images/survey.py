@@ -11,6 +11,7 @@ import numpy as np
 from jaxanova._engine.threads import in_threads
 from jaxanova._images.formats import open_image
 from jaxanova._images.grids import is_guessed, merged, mismatch, turning
+from jaxanova._images.hemispheres import side_of_file
 from jaxanova._images.references import Average, Reference, select, single_maps
 from jaxanova._images.smoothing import check_smoothable
 from jaxanova._images.spaces import Space
@@ -59,9 +60,10 @@ def survey(references: Sequence[Reference], threads: int, like: Space | None = N
             if space is None:
                 space, first = header.space, header.name
             if difference := mismatch(space, header.space):
-                raise InputError(
-                    f"{header.name} has {difference}, unlike {first}. Resample to one grid."
-                )
+                remedy = "Resample to one grid."
+                if "structure" in difference:
+                    remedy = "List the files of one hemisphere, and analyse each apart."
+                raise InputError(f"{header.name} has {difference}, unlike {first}. {remedy}")
             if turning(space, header.space) is not None:
                 turned.append(header.name)
             if is_guessed(header.space):
@@ -73,6 +75,8 @@ def survey(references: Sequence[Reference], threads: int, like: Space | None = N
         check_smoothable(space, first)
     on_disk = isinstance(single_maps(references[0])[0].source, Path)
     notes = [*_orientation_notes(turned, guessed, first), *_unit_notes(space)]
+    if space.kind != "volume":
+        notes += _hemisphere_notes(references)
     return Survey(requests, space, np.float32 if single else np.float64, on_disk, notes)
 
 
@@ -121,6 +125,20 @@ def _orientation_notes(turned: list[str], guessed: list[str], first: str) -> lis
         )
         notes.append(Note(text, advice=False))
     return notes
+
+
+def _hemisphere_notes(references: Sequence[Reference]) -> list[Note]:
+    """Notice files named for both hemispheres, which is right only on a symmetric template."""
+    sources = [single.source for reference in references for single in single_maps(reference)]
+    named = {side_of_file(path): path.name for path in sources if isinstance(path, Path)}
+    if "left" not in named or "right" not in named:
+        return []
+    text = (
+        f"By their names, {named['left']} is of the left hemisphere and {named['right']} of the "
+        "right, but they are analysed vertex by vertex as one surface. Unless they are on a "
+        "symmetric template, analyse each hemisphere apart."
+    )
+    return [Note(text)]
 
 
 def _unit_notes(space: Space) -> list[Note]:
