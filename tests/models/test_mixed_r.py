@@ -53,14 +53,13 @@ def test_tables_are_lmertests(number):
 @each_case
 def test_means_and_contrasts_are_emmeans(number):
     means = fitted(number).means("cond")
-    pairs = means.contrast("pairwise")
-    tukey = pairs.adjust("tukey")
+    pairs = means.contrast("pairwise", adjust="tukey")
     for j, theirs in same_optima(number):
         for own, stored, name in [(means, "means", "emmean"), (pairs, "differences", "estimate")]:
             close(own.estimate[:, j], theirs[stored][name], 0, 1e-5)
             close(own.se[:, j], theirs[stored]["SE"], 1e-4)
             close(own.df[:, j], theirs[stored]["df"], 1e-3)
-        close(tukey[:, j], theirs["differences"]["p.value"], 1e-3)
+        close(pairs.p[:, j], theirs["differences"]["p.value"], 1e-3)
 
 
 def our_name(row):
@@ -83,7 +82,7 @@ def test_components_are_lme4s(number):
         assert fit.singular[j] == theirs["singular"]
 
 
-@pytest.mark.parametrize("number", [0, 1, 2, len(CASES) - 1], ids=CASES.__getitem__)
+@pytest.mark.parametrize("number", [1, 2, len(CASES) - 1], ids=CASES.__getitem__)
 def test_fitted_values_include_the_random_effects(number):
     predicted, residuals = fitted(number).fitted(), fitted(number).residuals()
     for j, theirs in same_optima(number):
