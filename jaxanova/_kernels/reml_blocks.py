@@ -19,6 +19,7 @@ from jaxanova._kernels.reml_matrices import (
     invert,
     log_product,
     packed,
+    settled,
     times_vector,
 )
 from jaxanova._kernels.reml_newton import Space, coordinates, minimise
@@ -154,8 +155,8 @@ def _first_guess(blocks: Blocks, problem: Problem, sizes: jax.Array, c: jax.Arra
     patterns = blocks.block_patterns
     f = invert(identity_like(sizes) + sizes)[0]
     s, u = identity_like(sizes) - f, times_vector(f, c)
-    r = problem.ss - (c * u).sum(axis=(0, 1))
-    squares = product("Kgh,ghk->Kk", patterns, (u[:, None] * u).sum(axis=2))
+    r = problem.ss - column_sums(inner(c, u))
+    squares = product("Kgh,ghk->Kk", patterns, settled(u[:, None] * u).sum(axis=2))
     traces = product("Kgh,ghk->Kk", patterns, s.sum(axis=2))
     se = product("ghik,Khj->Kgjik", s, patterns)
     expected = product("Kghik,Lhgik->KLk", se, se) - traces[:, None] * traces / problem.df

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxanova._kernels.products import product
 from jaxanova._kernels.reml_criterion import BlockSlopes, Eliminated
-from jaxanova._kernels.reml_matrices import inner, settled, times_vector
+from jaxanova._kernels.reml_matrices import inner, settled, times_vector, transposed
 
 
 class Counts(NamedTuple):
@@ -42,9 +42,10 @@ class Counts(NamedTuple):
         self, f: jax.Array, inverse: jax.Array, b: jax.Array, kappa: jax.Array
     ) -> BlockSlopes:
         """Differentiate W = psi F, which gives F^2, and then -2 A F^3."""
-        taken = (self.information * inverse).sum(axis=(1, 2))
-        explained = (self.information * settled(b[:, None] * b)).sum(axis=(1, 2))
-        residual_ss = self.ss - 2 * (self.cross * b).sum(axis=1) + explained
+        by_entry = jnp.moveaxis(self.information, 0, 2)
+        taken = inner(inner(by_entry, inverse[:, :, None]), jnp.ones((len(b), 1, 1)))
+        explained = inner(by_entry, b[:, None, None]) - 2 * transposed(self.cross)
+        residual_ss = self.ss + inner(explained, b[:, None])
         s = self.sizes * f
         information, cross, _ = self._weighted(f**2)
         return BlockSlopes(
@@ -62,7 +63,8 @@ def by_count(sizes: jax.Array, counts: jax.Array, dense: jax.Array, residuals: j
     """Sum G (k, a, m) and c (m, k) over the levels whose `counts` are 1, 2, ..., len(sizes)."""
     member = (counts.T[:, None] == 1 + jnp.arange(len(sizes))[:, None]).astype(sizes.dtype)
     totals = jnp.concatenate([dense, residuals.T[:, None]], axis=1)
-    products = settled(product("kcai,kbi->cabk", member[:, :, None] * totals[:, None], totals))
+    products = product("kcai,kbi->kcab", member[:, :, None] * totals[:, None], totals)
+    products = settled(jnp.moveaxis(products, 0, -1))
     levels = member.sum(axis=2).T
     return Counts(
         sizes[:, None], levels, products[:, :-1, :-1], products[:, :-1, -1], products[:, -1, -1]
