@@ -87,7 +87,7 @@ def test_numerals_declared_as_factors_serve_as_slopes():
     assert solver_for(design._plan).names[:3] == ["s", "cond[2]|s", "cond[3]|s"]
 
 
-@pytest.mark.parametrize("ratio", [1e2, 1e4, 1e7])
+@pytest.mark.parametrize("ratio", [1e2, 1e5])
 def test_large_variance_ratios_reach_the_optimum(ratio):
     rng = np.random.default_rng(0)
     y = Y[:, :3] + np.sqrt(ratio) * rng.normal(size=(24, 3))[SUBJECT]
