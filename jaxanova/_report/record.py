@@ -50,7 +50,13 @@ def tests(study: Study) -> Iterator[str]:
             yield paragraph(describe_place(layout, column, study.anatomy))
         rows = results.table_rows()
         table = pd.DataFrame([_row(numbers, column) for numbers in rows.values()], list(rows))
-        yield listed(_for_display(table.drop(columns="z")), "anova", len(table))
+        hidden = ["z"] if results.model.has_sums_of_squares else ["z", "ss", "ms"]
+        yield listed(_for_display(table.drop(columns=hidden)), "anova", len(table))
+        if components := results.model.variance_components():
+            variances = [values[column] for values in components.values()]
+            yield listed(
+                pd.DataFrame({"component": list(components), "variance": variances}), "variances"
+            )
     for title, table in results.model.tables().items():
         yield f"<h3>{escape(title)}</h3>"
         yield listed(table, title)

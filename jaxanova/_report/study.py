@@ -21,7 +21,10 @@ from jaxanova._results.t_tests import Rows
 from jaxanova._typing import Array
 
 _MOST_MEANS = 64
-_LONGEST_PROFILE = 500
+_SHORTEST_PROFILE, _LONGEST_PROFILE = 10, 500
+_NUMBERED = re.compile(r"(.*?)(\d+(?:\.\d+)?)")
+# Things that are numbered without lying in a row.
+_UNORDERED = re.compile("gene|probe|region|roi|parcel|item|chan|feature", re.IGNORECASE)
 _UPPER_LIMIT = 0.975
 
 
@@ -49,7 +52,7 @@ class Study:
             return None
         if (time := time_axis(layout)) is not None:
             return time
-        if len(layout.shape) != 1 or not 10 <= layout.shape[0] <= _LONGEST_PROFILE:
+        if len(layout.shape) != 1 or not _SHORTEST_PROFILE <= layout.shape[0] <= _LONGEST_PROFILE:
             return None
         labels = layout.labels(0)
         return 0 if labels is not None and _count_up(labels) else None
@@ -69,15 +72,12 @@ class Study:
 
 def _count_up(labels: Array) -> bool:
     """Whether labels rise by equal steps, as 0.5, 1.0, 1.5 or cca_1, cca_2, cca_3 do."""
-    parts = [re.fullmatch(r"(.*?)(\d+(?:\.\d+)?)", str(label)) for label in labels]
     if labels.dtype.kind not in "iuf":
-        if (
-            len({part and part[1] for part in parts}) > 1
-            or not parts[0]
-            or "gene" in parts[0][1].lower()
-        ):
+        parts = [found for label in labels if (found := _NUMBERED.fullmatch(str(label)))]
+        stems = {part[1] for part in parts}
+        if len(parts) < len(labels) or len(stems) > 1 or _UNORDERED.search(stems.pop()):
             return False
-        labels = np.array([float(part[2]) for part in parts if part])
+        labels = np.array([float(part[2]) for part in parts])
     steps = np.diff(labels)
     return bool(steps[0] > 0 and np.allclose(steps, steps[0], 1e-3))
 
