@@ -65,7 +65,7 @@ def _missing_codes(plan: Plan, sample: Sample) -> Iterator[Note]:
         return
     examples = listing([layout.describe(int(sample.columns[column])) for column in columns[:3]])
     what = f"At least {counted(len(columns), layout.noun)} ({examples})"
-    in_table = bool(plan.formula.responses) and not layout.space
+    in_table = not layout.space and layout.labels(0) is not None and len(layout.shape) == 1
     verb = "is" if len(columns) == 1 else "are"
     yield codes.missing_code_note(f"{what} {verb}", found, where, in_table)
 

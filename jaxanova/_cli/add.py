@@ -22,7 +22,7 @@ from jaxanova._cli.estimates import requested
 from jaxanova._cli.parser import build_parser
 from jaxanova._cli.permutations import Wanted, testable_terms
 from jaxanova._cli.terminal import Terminal
-from jaxanova._findings.anatomy import Anatomy, read_anatomy
+from jaxanova._findings.anatomy import Anatomy
 from jaxanova._findings.answer import short_answer
 from jaxanova._messages import InputError
 from jaxanova._results.estimates import Estimates, rows_of
@@ -81,8 +81,7 @@ def _with_anatomy(
 
     def read(files: Mapping[str, list[str]]) -> Anatomy:
         atlas = files["atlas"][0] if "atlas" in files else None
-        with followups.collected_advice():
-            return read_anatomy(results.layout, files.get("background"), atlas)
+        return followups.anatomy_of(results.layout, files.get("background"), atlas, terminal)
 
     given = record.anatomy_files(arguments)
     files = {**results.record.get("anatomy", {}), **given}

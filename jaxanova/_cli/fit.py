@@ -20,7 +20,7 @@ from jaxanova._cli.estimates import Request, requested
 from jaxanova._cli.permutations import Wanted, testable_terms
 from jaxanova._cli.terminal import Terminal, outliving_the_terminal
 from jaxanova._design.plan import Plan
-from jaxanova._findings.anatomy import Anatomy, read_anatomy
+from jaxanova._findings.anatomy import Anatomy
 from jaxanova._findings.answer import short_answer
 from jaxanova._messages import InputError, Note
 from jaxanova._results.display import as_text, table_text
@@ -101,13 +101,16 @@ class Analysis:
             plan, layout = joined.selection.plan, joined.selection.layout
             if self.permutations:
                 self.permutations.check_layout(layout)
-            self.anatomy = read_anatomy(layout, arguments.background, arguments.atlas)
+            self.anatomy = followups.anatomy_of(
+                layout, arguments.background, arguments.atlas, self.terminal
+            )
             files: dict[str, str] = {}
             if self.folder:
                 files = record.digests(arguments, opened.study, joined)
                 output.check_writable(self.folder, plan, layout, self.requests, self.extras, files)
             results = reading.fit(opened, joined)
-        results = followups.with_notes(results, map(Note, advice), self.terminal)
+        notes = [*self.anatomy.notes, *map(Note, advice)]
+        results = followups.with_notes(results, notes, self.terminal)
         return self._recorded(results, files)
 
     def _recorded(self, results: Results, files: dict[str, str]) -> Results:
@@ -125,7 +128,7 @@ class Analysis:
             "anatomy": anatomy,
         }
         spared = [*files, *(path for paths in anatomy.values() for path in paths)]
-        return replace(results, record=remembered, inputs=tuple(spared))
+        return replace(results, record=remembered, inputs=(*results.inputs, *spared))
 
     def _follow_up(self, results: Results) -> Results:
         """Put the questions to the fit. If one fails, what there is so far is saved."""

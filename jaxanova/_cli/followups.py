@@ -16,12 +16,14 @@ from jaxanova._cli.estimates import Request, unused_name
 from jaxanova._cli.permutations import Wanted
 from jaxanova._cli.terminal import Terminal, outliving_the_terminal
 from jaxanova._design.options import names_of
-from jaxanova._findings.anatomy import Anatomy
+from jaxanova._findings.anatomy import Anatomy, read_anatomy
 from jaxanova._images.atlases import read_atlas
-from jaxanova._images.references import names_image
+from jaxanova._images.layout import Layout
+from jaxanova._images.references import names_image, refer
 from jaxanova._messages import AnovaWarning, Note, install_hint, require
 from jaxanova._results.display import Shown, as_text, view_of
 from jaxanova._results.estimates import Estimates, rows_of
+from jaxanova._results.permutations import Permutations, PermutationTest, arrays_of, record_of
 from jaxanova._results.results import Results
 from jaxanova._saving.maps import Extras
 from jaxanova._saving.writer import Writer
@@ -40,8 +42,19 @@ def check_anatomy_files(arguments: argparse.Namespace) -> None:
     if arguments.atlas:
         read_atlas(arguments.atlas)
     for path in arguments.background or ():
-        if not names_image(path, Path.cwd()):
+        if names_image(path, Path.cwd()):
+            refer(path, Path.cwd(), "--background")
+        else:
             existing(path, "background")
+
+
+def anatomy_of(
+    layout: Layout, background: list[str] | None, atlas: str | None, terminal: Terminal
+) -> Anatomy:
+    with collected_advice():  # Its notes have it.
+        anatomy = read_anatomy(layout, background, atlas)
+    notes = tuple(note._replace(text=terminal.reword(note.text)) for note in anatomy.notes)
+    return anatomy._replace(notes=notes)
 
 
 def extras_of(arguments: argparse.Namespace, report: bool) -> Extras:
@@ -81,9 +94,9 @@ def with_notes(results: Results, notes: Iterable[Note], terminal: Terminal) -> R
     return replace(results, notes=tuple(worded.values()))
 
 
-def text_of(item: Shown, terminal: Terminal, permuting: bool = False) -> str:
+def text_of(item: Shown, terminal: Terminal) -> str:
     view = view_of(item)
-    return as_text(view._replace(notes=[terminal.reword(note, permuting) for note in view.notes]))
+    return as_text(view._replace(notes=[terminal.reword(note) for note in view.notes]))
 
 
 def with_estimates(
@@ -106,11 +119,22 @@ def with_permutations(
     """Run permutation tests of terms and of the results' contrasts, and print them."""
     contrasts = {name: v for name, v in results.included.items() if isinstance(v, Estimates)}
     with collected_advice() as advice:
-        found = wanted.run(Fit(results), tests, contrasts, dtype)
+        found = _reworded(results, wanted.run(Fit(results), tests, contrasts, dtype), terminal)
     notes = [Note(terminal.reword(text, permuting=True)) for text in advice]
-    terminal.show(lambda: text_of(found, terminal, permuting=True))
+    terminal.show(lambda: text_of(found, terminal))
     name = unused_name("permutations", results.included)
     return replace(with_notes(results, notes, terminal), included={**results.included, name: found})
+
+
+def _reworded(results: Results, found: Permutations, terminal: Terminal) -> Permutations:
+    tests = {}
+    for name, test in found.items():
+        record = record_of(test).copy()
+        record["notes"] = [
+            terminal.reword(note, permuting=True) for note in record.get("notes", ())
+        ]
+        tests[name] = PermutationTest(results.layout, record, arrays_of(test))
+    return Permutations(results.model, tests)
 
 
 def save_and_draw(

@@ -17,7 +17,8 @@ from jaxanova._design.plan import Plan
 from jaxanova._images.layout import Layout
 from jaxanova._images.meshes import read_mesh
 from jaxanova._messages import InputError, unknown
-from jaxanova._resampling.permuting import Settings
+from jaxanova._resampling.planning import check_before_fitting
+from jaxanova._resampling.settings import Settings
 from jaxanova._results.estimates import Estimates
 from jaxanova._results.permutations import Permutations
 
@@ -83,8 +84,13 @@ class Wanted:
         return list(dict.fromkeys(tests)) or by_default or ["Intercept"]
 
     def check_design(self, plan: Plan, terms: list[str]) -> None:
-        if plan.random:
-            raise InputError("With --random there is no valid permutation test.")
+        """Refuse what the design alone rules out, for tests of these terms."""
+        testable = [term for term in terms if plan.df[plan.position(term)]]
+        scheme = {name: self.options[name] for name in _SCHEME}
+        if scheme["variance_groups"] is None and len(plan.options.variance_groups) == 1:
+            scheme["variance_groups"] = plan.options.variance_groups[0]
+        with self._worded():
+            check_before_fitting(plan, testable, self.settings(), **scheme)
 
     def check_layout(self, layout: Layout) -> None:
         """Refuse a mesh that is missing, or does not fit the responses."""

@@ -8,7 +8,11 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from jaxanova._analysis import sources
+from jaxanova._analysis.array_sources import named
 from jaxanova._analysis.coverage import Coverage
 from jaxanova._analysis.fit import results_of
 from jaxanova._analysis.fitting import fit_joined
@@ -110,7 +114,7 @@ def _prepared_images(
     if responses is not None:
         source = sources.from_argument(table, responses, "responses")
         if isinstance(source, sources.ImageSource):
-            return table, dataclasses.replace(source, entries=prepared(source.entries))
+            return table, dataclasses.replace(source, entries=[*prepared(source.entries)])
     elif left and isinstance(sources.from_formula(table, left), sources.ImageSource):
         column = prepared(column_of(table.frame, left[0].column))
         return table.changed(table.frame.assign(**{left[0].column: column})), None
@@ -146,7 +150,10 @@ def open_from(arguments: argparse.Namespace) -> Opened:
         counts = prepare_counts(
             arguments.formula, table, responses, factors=options.factors, drop_low=True
         )
-        responses, weights = counts.log_cpm, counts.weights
+        # Both are in the table's order now, and need no matching again.
+        responses, weights = counts.log_cpm, np.asarray(counts.weights)
+        if isinstance(responses, pd.DataFrame):
+            responses = sources.ArraySource(responses.to_numpy(), named(list(responses.columns)))
         notes += [*counts.notes, Note(_VOOM, advice=False)]
     study = open_study(
         arguments.formula, table, responses, options, weights=weights, variances=arguments.variances

@@ -75,14 +75,18 @@ _PHRASES = {
     "fit[term].adjust('fdr')": "--adjust fdr",
     "fit.means(...).contrast(...)": "--contrast",
     "fit.hypothesis(term)": "in Python, fit.hypothesis(term)",
-    "eta2 or fit.variance_components()": "eta2 or the saved variance components",
+    "fit.variance_components()": "the saved variance components",
+    "variance_groups and give them to permute()": "--unequal-variances, and use --variance-groups",
+    "with permute()": "with --permute",
+    "neighbours= a matrix of": "(in Python) a matrix of",
+    "Leave blocks out": "Leave --blocks out",
     "weights='proportional'": "--proportional",
     "neighbours=mesh": "--neighbours MESH",
     "Leave dtype out": "Leave --dtype out",
     "leave blocks out": "leave --blocks out",
     "blocks, variance_groups or neighbours": "--blocks, --variance-groups or --neighbours",
     "tfce must be True, False, or the exponents (H, E),": "--tfce-exponents must be H and E,",
-    "table(index) shows one": "--out DIR writes them all",
+    "table(index) shows one": "the files under --out hold them all",
 }
 
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
@@ -95,6 +99,7 @@ _PIECES = (
     rf"(?P<phrase>{'|'.join(map(re.escape, _PHRASES))})",
     rf"call anova\((?P<formula>{_QUOTED}), \.\.\.(?P<more>(?:, \w+=(?:{_VALUE}))*)\)",
     rf"use read_table\(\.\.\., (?P<option>\w+=(?:{_VALUE}))\)",
+    rf"(?P<both>\w+=(?:{_VALUE}), or on the command line )",
     rf"(?<!\w){_QUOTED}",
     rf"{_START}(?P<name>{_NAMES})=(?P<value>{_VALUE})?{_END}",
     rf"^(?P<opening>{_NAMES})(?= must | is an? )",
@@ -121,6 +126,8 @@ class Wording:
     def _piece(self, match: re.Match[str], permuting: bool) -> str:
         if match["phrase"]:
             return _PHRASES[match["phrase"]]
+        if match["both"]:
+            return ""
         if match["formula"]:
             formula = shlex.quote(ast.literal_eval(match["formula"]))
             more = _written_options(match["more"])

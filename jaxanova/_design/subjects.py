@@ -200,7 +200,8 @@ def _fill_cells(
 def _describe_incomplete(
     subjects: _Subjects, variables: Variables, model: Model, within: tuple[str, ...], rows: Array
 ) -> str:
-    remedy = f"{_mixed_model(subjects, variables)}.{_renumbering(subjects, variables)}"
+    renumbering = _renumbering(subjects, variables)
+    remedy = f"{_mixed_model(subjects, variables)}.{renumbering}"
     incomplete = np.flatnonzero((rows < 0).any(axis=1))
     if len(incomplete) == subjects.count and len(within) > 1:
         return (
@@ -214,10 +215,10 @@ def _describe_incomplete(
         cases.append(f"{subjects.name(int(subject))} lacks {cell}")
     if len(incomplete) > _SUBJECTS_SHOWN:
         cases.append("...")
-    return (
-        f"Left out {counted(len(incomplete), 'subject')} without every condition: "
-        f"{'; '.join(cases)}. To keep them, {remedy}"
-    )
+    found = f"Left out {counted(len(incomplete), 'subject')} without every condition"
+    if renumbering and any(map(_GROUP_NAME.search, within)):
+        return f"{found}: {'; '.join(cases)}.{renumbering}"  # Hardly anyone is in two groups.
+    return f"{found}: {'; '.join(cases)}. To keep them, {remedy}"
 
 
 def _check_what_is_left(variables: Variables, rows: Array, left_out: str) -> None:

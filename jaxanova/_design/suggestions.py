@@ -68,6 +68,10 @@ def is_replicated(groups: Grouping, effects: int = 1) -> bool:
     return bool(spare >= _FEWEST_SPARE_ROWS and len(groups.codes) > effects * groups.count)
 
 
+def _hardly_splits(fine: Grouping, coarse: Grouping) -> bool:
+    return fine.determines(coarse) and fine.count - coarse.count < _FEWEST_SPARE_ROWS
+
+
 def _random_terms(variables: Variables, terms: Sequence[Product], units: Units) -> Iterator[str]:
     """Let every effect that varies within units differ among them, as far as the rows allow.
 
@@ -87,7 +91,7 @@ def _random_terms(variables: Variables, terms: Sequence[Product], units: Units) 
     seen: list[Grouping] = []
     for conditions, wanted in slopes.items():
         groups = units.rows.split(variables.cells(conditions))
-        repeated = any(groups.count == other.count and groups.determines(other) for other in seen)
+        repeated = any(_hardly_splits(groups, other) for other in seen)
         if conditions and (repeated or not is_replicated(groups)):
             continue
         seen.append(groups)

@@ -1,6 +1,7 @@
 """The flags that prepare a study or choose its variances give what Python, or SciPy, gives."""
 
 import json
+import re
 from pathlib import Path
 
 import nibabel as nib
@@ -139,3 +140,21 @@ def test_counts(fitted, command):
     )
     assert "Dropped 20 of 300 genes" in fit.notes[0] + fit.notes[1]
     assert "(1 | subject)" in command("fit", *study, "--counts", "--subject", "sample")[2]
+
+
+def test_what_is_saved_and_reported_names_flags(command, study, tmp_path):
+    path, table, _ = study
+    table.assign(site=table["b"], ones=np.resize([1, 2, 3], 40)).to_csv(path, index=False)
+    nib.save(nib.Nifti1Image(np.ones((4, 5, 3), "i2"), AFFINE), tmp_path / "atlas.nii")
+    anatomy = ["--atlas", tmp_path / "atlas.nii", "--background", tmp_path / "atlas.nii"]
+    flags = ["--blocks", "site", "--n-permutations", "20", "--out", tmp_path / "out", *anatomy]
+    code, out, _ = command("fit", path, "file ~ a * age + ones", *flags)
+    assert code == 0
+    for text in (
+        out,
+        *((tmp_path / "out" / n).read_text() for n in ("results.json", "report.html")),
+    ):
+        assert "--center" in text and "--factor" in text and "site" in text
+        assert not re.search(
+            r"\b(center|factors|blocks|variance_groups)=", text.split("<script")[0]
+        )

@@ -1,6 +1,7 @@
 """On the command line, messages name flags, and users' own text is left alone."""
 
 import ast
+import functools
 import inspect
 import re
 from pathlib import Path
@@ -36,6 +37,7 @@ IN_CONTRASTS = {"adjust", "control", "slope"}
             "leave out subject= and call anova('~ a + (1 | s)', ...).",
             "leave out --subject and use the formula '~ a + (1 | s)'.",
         ),
+        ("Use variance_groups='g', or on the command line --x g.", "Use --x g."),
         ("Pass variance_groups='g'.", "Pass --unequal-variances g."),
         (
             "In permutations, pass variance_groups='g'.",
@@ -59,7 +61,12 @@ def test_users_text_is_not_reworded():
     assert wording("So pass subject='subject'.") == "So pass --subject subject."
 
 
+@functools.cache
 def messages():
+    return list(sentences())
+
+
+def sentences():
     """Yield every sentence-like string of the package, with 'x' or X for what is filled in."""
     for path in Path(ja.__file__).parent.rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text())))
@@ -85,9 +92,9 @@ def test_no_message_of_the_package_names_an_argument_that_has_a_flag():
     names -= PYTHON_ONLY | IN_CONTRASTS
     spelled = [f"{name}=" for name in names] + [rf"{name}\b" for name in names if "_" in name]
     python = re.compile(rf"(?<![-\w'\"{{.])({'|'.join(spelled)})")
-    found = list(messages())
+    found, wording = messages(), Wording()
     assert sum(bool(python.search(text)) for _, text in found) > 50
-    assert not [(name, text) for name, text in found if python.search(Wording()(text))]
+    assert not [(name, text) for name, text in found if python.search(wording(text))]
 
 
 def test_every_flag_that_is_named_exists(capsys):
