@@ -236,14 +236,19 @@ class ErrorModel(ABC):
             return batches[0]
         return Estimated(*(_stacked(field) for field in zip(*batches, strict=True)))
 
-    def test(self, label: str, question: Question) -> Ratio:
-        """Test that all of a question's rows are zero. Redundant rows count once."""
+    def test(self, label: str, question: Question, remaining_levels: bool = False) -> Ratio:
+        """Test that all of a question's rows are zero. Redundant rows count once.
+
+        With `remaining_levels`, a response that lacks a level is tested among the others.
+        """
         if reason := self.why_no_questions():
             raise InputError(reason)
         question, tested, lost = question.condensed(), [], []
         for part in self.parts_for(question):
             try:
-                ratio, estimable = self._test(part, label, question)
+                reduced = remaining_levels and part.sample.plan is not self.plan
+                own = question.among_existing(part.sample) if reduced else question
+                ratio, estimable = self._test(part, label, own)
             except InputError:
                 if part.sample.plan is self.plan:
                     raise

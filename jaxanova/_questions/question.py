@@ -98,6 +98,18 @@ class Question:
         basis = vectors[:, values > _CANCELLED * values[-1]].T
         return replace(self, weights=sparse.csr_array(basis * (np.abs(basis) > _CANCELLED)))
 
+    def among_existing(self, sample: Sample) -> Question:
+        """Keep the combinations of the rows that give no weight to a level that a sample lacks."""
+        exists = np.concatenate([subject.functionals(sample).exists for subject in self.subjects])
+        if exists.all():
+            return self
+        combinations = linalg.null_space(self.weights[:, ~exists].toarray().T, _DEPENDENT).T
+        if not len(combinations):
+            return self
+        weights = combinations @ self.weights
+        weights[np.abs(weights) < _DEPENDENT * abs(self.weights).max()] = 0
+        return replace(self, weights=sparse.csr_array(weights))
+
     def batches(self, sample: Sample) -> Iterator[Functionals]:
         """Yield the rows in runs, so that all pairs of many levels are never held at once."""
         stacked = _stack([subject.functionals(sample) for subject in self.subjects])

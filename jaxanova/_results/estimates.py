@@ -170,7 +170,7 @@ class Estimates(Shown):
             raise InputError(
                 f"{listing(map(repr, lost))} is not estimable, so there is no joint test."
             )
-        ratio = rows.model.test("The joint contrast", rows.question)
+        ratio = rows.model.test("The joint contrast", rows.question, remaining_levels=True)
         return Test(Numbers(rows.model, rows.layout, ratio))
 
     def _view(self) -> View:

@@ -89,9 +89,14 @@ def test_what_a_response_cannot_estimate_is_nan_and_counted():
     assert np.isnan(pairs.t).sum(axis=1).tolist() == [3, 2, 1] and pairs.estimable.all()
     assert "NaN in some rows for 3 responses" in pairs.notes[0] and pairs.notes[0] in repr(pairs)
     assert "In 1 response a level has no observation" in pairs.notes[1]
-    for test in (pairs.test(), fit.test({"mu[x,v]": 1, "mu[y,v]": -1})):
-        assert np.isnan(test.F).tolist() == [False] * 4 + [True] * 3
-        assert "NaN for 3 responses" in test.notes[0]
+    for test, lost in (
+        (pairs.test(), [4, 5]),
+        (fit.test({"mu[x,v]": 1, "mu[y,v]": -1}), [4, 5, 6]),
+    ):
+        assert np.flatnonzero(np.isnan(test.F)).tolist() == lost
+        assert f"NaN for {len(lost)} responses" in test.notes[0]
+    steps = fit.means("a").contrast("consecutive").test()
+    same_test(steps, ja.anova("~ a * b", table, y[:, 6])["a"], 6)
     kept = {"mu[x,u]": 1, "mu[z,u]": -1}
     same_test(fit.test(kept), ja.anova("~ a * b", table, y[:, 4]).test(kept), 4)
 
