@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxanova._analysis.inputs import gather, read_table
-from jaxanova._analysis.sources import ArraySource
+from jaxanova._analysis.inputs import read_table
+from jaxanova._analysis.sources import ArraySource, from_argument
 from jaxanova._counts.libraries import expressed
 from jaxanova._counts.precision import log_cpm_and_weights
 from jaxanova._design.build import build_plan
@@ -24,6 +24,9 @@ from jaxanova._typing import Array
 
 # Counts filtered by any usual rule keep fewer low genes than this share; unfiltered ones have more.
 _MANY_LOW = 0.4
+# Estimated counts can be fractional, but then some are large. No logarithm of a count is.
+_LARGEST_LOG = 30
+_SAME_TOTAL = 1e-3
 
 
 class Voomed(NamedTuple):
@@ -96,7 +99,7 @@ def prepare_counts(
     if parsed.responses:
         raise InputError("With counts the formula has no left side, as in '~ group'.")
     table = read_table(parsed, data, participants, None, factors)
-    source = gather(parsed, table, counts, None, None).responses
+    source = from_argument(table, counts, "counts")
     if not isinstance(source, ArraySource) or len(source.layout.shape) != 1:
         raise InputError("The counts must be a table or an array of shape (samples, genes).")
     values = np.asarray(plain(source.values), float)
@@ -115,7 +118,7 @@ def prepare_counts(
     _check_libraries(values[:, kept], titles, drop_low)
     results = np.full((2, len(table.frame), np.count_nonzero(kept)), np.nan)
     results[:, rows] = log_cpm_and_weights(values[:, kept], stratum.basis)
-    notes = [*source.notes, *_filter_notes(worthwhile, drop_low)]
+    notes = [*source.notes, *_scaling_notes(values), *_filter_notes(worthwhile, drop_low)]
     genes = source.layout.labels(0)
     if genes is None:
         return Voomed(results[0], results[1], kept, notes)
@@ -158,6 +161,12 @@ def _check_counts(values: Array, rows: list[str], layout: Layout) -> None:
             f"{rows[row]}. Give raw counts, with 0 for no reads. Values that are already "
             "logarithms need only moderate='trend'."
         )
+    if values.max() < _LARGEST_LOG and (values != values.round()).any():
+        raise InputError(
+            "These look like logarithms or shares, not counts: some are fractional, and the "
+            f"largest is {values.max():.3g}. Give the raw counts, or fit logarithms as they "
+            "are, with moderate='trend'."
+        )
     _check_libraries(values, rows, False)
 
 
@@ -170,6 +179,18 @@ def _check_libraries(values: Array, rows: list[str], filtered: bool) -> None:
             f"The sample in the table's row {rows[int(empty.argmax())]} has no reads in any of the "
             f"{genes}. Leave it out."
         )
+
+
+def _scaling_notes(values: Array) -> list[Note]:
+    """Notice fractional values whose samples all have one total, as CPM and TPM do."""
+    totals = values.sum(axis=1)
+    if np.ptp(totals) > _SAME_TOTAL * totals.max() or (values == values.round()).all():
+        return []
+    text = (
+        f"Every sample adds up to {totals.mean():,.0f}, so these look like CPM or TPM, not counts. "
+        "The weights need each sample's real depth: give the raw counts."
+    )
+    return [Note(text)]
 
 
 def _filter_notes(worthwhile: Array, dropped: bool) -> list[Note]:

@@ -28,10 +28,13 @@ def invert(matrices: Array) -> Array:
     with np.errstate(all="ignore"):
         for j in range(len(swept)):
             pivot = np.where(swept[j, j] > _SMALLEST_PIVOT * matrices[j, j], swept[j, j], np.nan)
-            row = swept[j].copy()
+            row = np.concatenate([swept[:j, j], swept[j, j:]])
             row[j], swept[j], swept[:, j] = -1, 0, 0
             for i, scaled in enumerate(row / pivot):
-                swept[i] -= scaled * row
+                swept[i, i:] -= scaled * row[i:]
+    # Only the upper triangle has been kept up.
+    for i in range(1, len(swept)):
+        swept[i, :i] = swept[:i, i]
     return np.negative(swept, out=swept)
 
 

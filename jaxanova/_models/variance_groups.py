@@ -33,7 +33,7 @@ from jaxanova._models.variance_groups_design import (
     groups_of,
     split_parameters,
 )
-from jaxanova._models.variance_groups_shares import OwnShares, SplitShares
+from jaxanova._models.variance_groups_shares import OwnShares, SplitShares, is_small
 from jaxanova._models.welch import welch_f
 from jaxanova._typing import Array
 
@@ -152,7 +152,12 @@ class VarianceGroups(ByGroup[VarianceGroupsFit]):
 
     def wald(self, part: Part, record: VarianceGroupsFit, rows: Array) -> Wald:
         groups, rank = len(record.variances), rows.shape[1]
-        work = max(rank, groups) ** 2 * (1 if part.sample.present is None else groups)
+        if part.sample.present is not None:
+            work = groups * max(rank**2, groups)
+        elif is_small(groups, rows):
+            work = groups * max(len(rows), len(self._complete_split.shared), groups) ** 2
+        else:
+            work = max(rank, groups) ** 2
         return in_runs(functools.partial(self._welch, part), record, rows, work)
 
     def _welch(self, part: Part, record: VarianceGroupsFit, rows: Array) -> Wald:

@@ -44,14 +44,29 @@ class OwnShares(NamedTuple):
 
     def traces(self, rows: Array) -> Traces:
         solved, blocks = self._solved(rows)
-        shares = np.array([sandwich(solved, block) for block in blocks])
-        precision = invert(shares.sum(axis=0))
-        return Traces(precision, *_traces_of(precision, shares))
+        return _traces([sandwich(solved, block) for block in blocks])
 
 
-def _traces_of(left: Array, shares: Array) -> tuple[Array, Array]:
-    products = np.einsum("ijk,gjlk->gilk", left, shares)
+def _traces(shares: list[Array]) -> Traces:
+    """The M_g add up to the identity, which gives the last group's traces from the others'."""
+    precision = invert(sum(shares[1:], start=shares[0]))
+    first, second = _traces_of(precision, shares[:-1])
+    second = np.concatenate([second, (first - second.sum(axis=1))[:, None]], axis=1)
+    first = np.vstack([first, len(precision) - first.sum(axis=0)])
+    return Traces(precision, first, np.concatenate([second, [first - second.sum(axis=0)]]))
+
+
+def _traces_of(left: Array, shares: list[Array]) -> tuple[Array, Array]:
+    """Give tr(A S_g) and tr(A S_g A S_h)."""
+    products = np.empty((len(shares), *left.shape))
+    for product, share in zip(products, shares, strict=True):
+        np.einsum("ijk,jlk->ilk", left, share, out=product)
     return np.einsum("giik->gk", products), np.einsum("gijk,hjik->ghk", products, products)
+
+
+def is_small(groups: int, rows: Array) -> bool:
+    """Tell whether all the V_g together are smaller than two matrices over the parameters."""
+    return bool(groups * len(rows) ** 2 <= 2 * rows.shape[1] ** 2)
 
 
 class SplitShares(NamedTuple):
@@ -71,6 +86,8 @@ class SplitShares(NamedTuple):
 
     def _shared_blocks(self) -> Array:
         """Give each K_g on the shared parameters, (groups, s, s, k)."""
+        if not len(self.split.shared):
+            return np.zeros((len(self.variances), 0, 0, self.variances.shape[1]))
         information = self.split.information[..., None] / self.variances
         inverse = invert(information.sum(axis=2))
         return np.array([sandwich(inverse, block) for block in np.moveaxis(information, 2, 0)])
@@ -83,6 +100,25 @@ class SplitShares(NamedTuple):
         return shares
 
     def traces(self, rows: Array) -> Traces:
+        if is_small(len(self.variances), rows):
+            return self._traces_by_rows(rows)
+        return self._traces_by_parameters(rows)
+
+    def _traces_by_rows(self, rows: Array) -> Traces:
+        """Form each V_g."""
+        own, shared, owners = self._turned(rows)
+        (q, s, width), (groups, count) = shared.shape, self.variances.shape
+        # V_g is linear in sigma_g^2 and the entries of K_g, so one product gives it.
+        by_variance = np.einsum("go,iok,jok->gijk", owners, own, own).reshape(groups, -1, 1, width)
+        by_entry = np.einsum("iak,jbk->ijabk", shared, shared).reshape(q * q, s * s, width)
+        entries = self._shared_blocks().reshape(groups, s * s, count)
+        shares = [
+            contract(np.hstack([by_variance[g], by_entry]), np.vstack([variance, entries[g]]))
+            for g, variance in enumerate(self.variances)
+        ]
+        return _traces([share.reshape(q, q, count) for share in shares])
+
+    def _traces_by_parameters(self, rows: Array) -> Traces:
         """With P = L'V^-1 L, tr M_g = tr(P K_g) and tr(M_g M_h) = tr(P K_g P K_h)."""
         # In units of the largest variance, no square leaves the range of floats.
         unit = self.variances.max(axis=0)
@@ -103,6 +139,6 @@ class SplitShares(NamedTuple):
             across = multiply(solved, shared)
             squares = np.tensordot(owners, across[:, :, None] * across[:, None], 1)
             mixed = variances[:, None] * np.einsum("gabk,habk->ghk", squares, blocks)
-            more = _traces_of(sandwich(shared.swapaxes(0, 1), precision), blocks)
+            more = _traces_of(sandwich(shared.swapaxes(0, 1), precision), list(blocks))
             first, second = first + more[0], second + more[1] + mixed + mixed.swapaxes(0, 1)
         return Traces(precision / unit, first, second)

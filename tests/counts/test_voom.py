@@ -65,6 +65,11 @@ def test_unfiltered_counts_get_advice_and_filtered_ones_none():
         voom("~ group", TABLE, COUNTS, drop_low=True)
 
 
+def test_scaled_counts_get_advice():
+    with pytest.warns(ja.AnovaWarning, match="look like CPM or TPM"):
+        voom("~ group", TABLE, 1e6 * COUNTS / COUNTS.sum(axis=1, keepdims=True))
+
+
 def changed(rows, columns, value):
     counts = NAMED.astype(float)
     counts.iloc[rows, columns] = value
@@ -77,6 +82,7 @@ def changed(rows, columns, value):
         ("~ group", changed(2, 7, -1.5), "'gene7' is -1.5 .*s2"),
         ("~ group", changed(2, 7, np.nan), "'gene7' is missing"),
         ("~ group", changed(3, slice(None), 0), "s3.* has no reads"),
+        ("~ group", np.log2(COUNTS + 1), "look like logarithms"),
         ("~ group", COUNTS[:, :1], "fewer than two genes"),
         ("~ group", COUNTS.reshape(9, 2, 100), "shape .samples, genes."),
         ("~ group", np.repeat(COUNTS[:3], 3, axis=0), "copy of another"),

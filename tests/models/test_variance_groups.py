@@ -9,6 +9,7 @@ from scipy import linalg, stats
 from support import close, fixture, repeated, same_tables
 
 import jaxanova as ja
+from jaxanova._models import variance_groups_shares
 
 R = fixture("r_variances.json")
 TABLE, Y = pd.DataFrame(R["table"]), np.array(R["y"], float)
@@ -89,6 +90,17 @@ def test_f_with_shared_effects_follows_from_the_dense_formulas():
         b = np.einsum("gh,gii,hjj", covariance, m, m)
         f = y @ rows.T @ precision @ rows @ y / (2 + (2 * a - b) / 4)
         close([fit["group"].F[j], fit["group"].df_den[j]], [f, 16 / (2 * a + b)], 1e-6)
+
+
+@pytest.mark.parametrize("formula", ["~ group", "~ group + sex + age"])
+def test_the_route_for_many_groups_gives_the_same_f(formula, monkeypatch):
+    fit = ja.anova(formula, TABLE, Y, variance_groups="group")
+    tests = []
+    for small in (True, False):
+        monkeypatch.setattr(variance_groups_shares, "is_small", lambda *_, small=small: small)
+        test = fit.means("group").test()
+        tests.append([test.F, test.df_den])
+    close(*tests)
 
 
 def test_units_and_offsets_change_nothing():
