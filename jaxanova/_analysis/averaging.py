@@ -16,7 +16,7 @@ from jaxanova._analysis.mne_sources import evoked_like, is_epochs, is_evoked
 from jaxanova._analysis.sources import ArraySource, ImageSource
 from jaxanova._design.columns import column_of, is_id_name, row_titles
 from jaxanova._design.options import names_of
-from jaxanova._design.variables import is_numeric
+from jaxanova._design.variables import check_no_stray_words, is_numeric
 from jaxanova._engine.arrays import plain
 from jaxanova._images.prepared import mean_of
 from jaxanova._messages import InputError, Note, counted, listing
@@ -82,6 +82,7 @@ def average_cells(
         column = _column_of_means(table, column_of(frame, name), cells, name in by)
         if column is None:
             dropped.append(name)
+            notes += _spoiled_numbers(frame[name], frame)
         else:
             columns[name] = column.values
             averaged += [name] if column.averaged else []
@@ -119,6 +120,15 @@ def _cells(frame: pd.DataFrame, by: list[str]) -> tuple[list[Array], list[Note]]
     titles = row_titles(frame)
     text = f"Dropped {counted(len(lost), 'row')} with a missing {' or '.join(map(repr, by))}: "
     return kept, [Note(f"{text}{listing(titles[row] for row in lost)}.")]
+
+
+def _spoiled_numbers(column: pd.Series, frame: pd.DataFrame) -> list[Note]:
+    """Warn of a column that is dropped only for a word among its numbers."""
+    try:
+        check_no_stray_words(column, "", frame)
+    except InputError as error:
+        return [Note(f"{error} Until then it cannot be averaged, and is left out.")]
+    return []
 
 
 def _summary(cells: list[Array], by: list[str], dropped: list[str]) -> Note:
@@ -201,29 +211,17 @@ def _like(given: AnyArray, means: ArraySource | ImageSource, cells: pd.DataFrame
     if isinstance(means, ImageSource):
         return means.entries
     layout = means.layout
-    first = (
-        given
-        if is_epochs(given)
-        else next(iter(given))
-        if isinstance(given, list | tuple)
-        else None
-    )
-    if is_epochs(first) or is_evoked(first):
-        return [evoked_like(first, values) for values in means.values]
+    recording = given[0] if isinstance(given, list | tuple) else given
+    if is_epochs(recording) or is_evoked(recording):
+        return [evoked_like(recording, values) for values in means.values]
     if layout.names:
         import xarray
 
-        rows = {
-            n: ("observation", cells[n].to_numpy())
-            for n in cells
-            if n not in layout.coordinates and n not in layout.names
-        }
-        return xarray.DataArray(
-            means.values, {**layout.coordinates, **rows}, ("observation", *layout.names)
-        )
+        free = [name for name in cells if name not in (*layout.coordinates, *layout.names)]
+        labels = {name: ("observation", cells[name].to_numpy()) for name in free}
+        dimensions = ("observation", *layout.names)
+        return xarray.DataArray(means.values, {**layout.coordinates, **labels}, dimensions)
     if layout.coordinates:
-        index = (
-            pd.MultiIndex.from_frame(cells) if cells.shape[1] > 1 else pd.Index(cells.iloc[:, 0])
-        )
+        index = cells.set_index(list(cells.columns)).index
         return pd.DataFrame(means.values, index, layout.labels(0))
     return means.values

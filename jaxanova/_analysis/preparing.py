@@ -10,10 +10,10 @@ import pandas as pd
 
 from jaxanova._analysis.averaging import average_cells
 from jaxanova._analysis.image_sources import absolute, entries_of, holds_images
-from jaxanova._design.columns import column_of, is_id_name
+from jaxanova._design.columns import column_of, names_subjects
 from jaxanova._design.formula import Formula, parse_formula
 from jaxanova._design.options import names_of
-from jaxanova._design.variables import is_numeric
+from jaxanova._design.variables import is_numeric, numbers_of
 from jaxanova._messages import InputError
 from jaxanova._tables.history import history_of, index_checksum, with_history, with_notes
 from jaxanova._tables.participants import join_participants
@@ -28,7 +28,14 @@ from jaxanova._tables.steps import (
     mark_missing,
     order_levels,
 )
-from jaxanova._tables.tables import Table, as_table, open_table, restore_codes, with_numbers
+from jaxanova._tables.tables import (
+    Table,
+    as_table,
+    is_text,
+    open_table,
+    restore_codes,
+    with_numbers,
+)
 
 
 class _Steps(NamedTuple):
@@ -122,6 +129,10 @@ def prepare(
     labels = {*parsed.factors, *named, *names_of(subject)}
     used = {*parsed.columns, *left, *labels}
     table = restore_codes(as_table(table, used, labels), left, ())
+    for name in left:
+        column = column_of(table.frame, name)
+        if is_text(column) and not is_numeric(column) and not holds_images(column, table.folder):
+            numbers_of(column, "a response", table.frame)  # Says which cell is not a number.
     table = with_numbers(table)
     return average_cells(table, _cell(parsed, table, names_of(subject), labels), responses)
 
@@ -182,21 +193,22 @@ def _cell(
 ) -> list[str]:
     """Name the columns that make a subject's cell: the subject, and the formula's conditions."""
     frame = table.frame
-    ids = [name for name in frame.columns if is_id_name(name)]
-    who = list(subject or formula.groups or (ids if len(ids) == 1 else []))
-    if not who:
+    ids = [name for name in frame.columns if names_subjects(name)]
+    by = list(subject or formula.groups or (ids if len(ids) == 1 else []))
+    if not by:
         raise InputError("To average a subject's rows, name its column with subject=.")
-    variables = [
-        name for name in formula.columns if not holds_images(column_of(frame, name), table.folder)
-    ]
-    by = list(
-        dict.fromkeys([*who, *(n for n in variables if n in labels or not is_numeric(frame[n]))])
-    )
-    for name in by:
-        column_of(frame, name)
-    for name in variables:
+    numbers = []
+    for name in dict.fromkeys([*by, *formula.columns]):
+        column = column_of(frame, name)
+        if name in by or holds_images(column, table.folder):
+            continue
+        if name in labels or not is_numeric(column):
+            by.append(name)
+        else:
+            numbers.append(name)
+    for name in numbers:
         # A number whose values recur within cells, such as a dose or a day, marks conditions too.
-        if name not in by and frame.groupby([*by, name], observed=True).size().median() > 1:
-            varies = frame.groupby(by, observed=True)[name].nunique().max() > 1
-            by += [name] if varies else []
+        varies = frame.groupby(by, observed=True)[name].nunique().max() > 1
+        if varies and frame.groupby([*by, name], observed=True).size().median() > 1:
+            by.append(name)
     return by

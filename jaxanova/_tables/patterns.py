@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import math
 import os
 import re
 from pathlib import Path
@@ -122,7 +123,8 @@ def _nothing_matches(pattern: Pattern) -> InputError:
 
 def _ambiguity(pattern: Pattern, paths: list[str]) -> list[Note]:
     """Warn of a name that splits in two ways. A BIDS label, as after sub-, ends at the first _."""
-    if len(re.findall(r"(?<![a-z]-)\{", pattern.text.rpartition("{")[0])) == 0:
+    before_the_last_field = pattern.text.rpartition("{")[0]
+    if not re.search(r"(?<![a-z]-)\{", before_the_last_field):
         return []
     other = Pattern(pattern.text, longest=True)
     for path in paths:
@@ -163,7 +165,7 @@ def unevenness(frame: pd.DataFrame, fields: list[str]) -> list[Note]:
     within = [name for name in fields if (text.groupby(unit)[name].nunique() > 1).any()]
     cells = [_spelled(row) for row in text[within].to_dict("records")] or [""] * len(text)
     counts = pd.crosstab(text[unit].to_numpy(), pd.Series(cells).to_numpy())
-    usual = counts.median().map(lambda median: -int(-median // 1))
+    usual = counts.median().map(math.ceil)
     odd = []
     for subject, own in counts[(counts != usual).any(axis=1)].iterrows():
         found = [

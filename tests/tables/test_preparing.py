@@ -191,3 +191,11 @@ def test_the_cells_to_average_follow_from_the_formula():
     close(table.frame["rt"], Y[..., 1].mean(axis=2).ravel())
     with pytest.raises(ja.InputError, match="subject="):
         prepare("y ~ task", trials.drop(columns="subject"), average=True)
+
+
+def test_a_word_among_the_numbers_to_average_is_named():
+    trials = RUNS.assign(rt=["slow", *map(str, range(23))])
+    with pytest.warns(ja.AnovaWarning, match="row 0 has 'slow'.*cannot be averaged"):
+        ja.average(trials, ["subject", "task"])
+    with pytest.raises(ja.InputError, match="row 0 has 'slow'"):
+        prepare("rt ~ task", trials, average=True)
