@@ -52,7 +52,10 @@ def row_ids(table: pd.DataFrame) -> list[str]:
     if name is None:
         return [""] * len(table)
     ids = ["" if pd.isna(value) else _spelled(value) for value in table[name]]
-    return [""] * len(table) if ids == list(map(str, table.index)) else ids
+    if ids == list(map(str, table.index)):
+        return [""] * len(table)
+    # Beside a row's number, a bare numeral would not say which of the two is the ID.
+    return [f"{name} {own}" if own[:1].isdecimal() else own for own in ids]
 
 
 def _spelled(value: object) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ class Given(NamedTuple):
     labels : each set of labels that those rows carry
     row_numbers : a pandas index of integers without a name, which may only count the rows
     shared : one row may serve several of the table's, as a subject's weight can
+    annotation : those of its rows that are no observations, such as a gene matrix's names
     strict : its labels are there to be matched, so one that is absent is an error
     """
 
@@ -33,6 +34,7 @@ class Given(NamedTuple):
     labels: Sequence[Labels] = ()
     row_numbers: Array | None = None
     shared: bool = False
+    annotation: Collection[int] = ()
     strict: bool = False
 
 

@@ -30,6 +30,7 @@ class History(NamedTuple):
     by_line : the index holds line numbers of a file, which no other input shares
     unread : columns that are still a file's text, with that file's decimal mark
     codes : for a column of SPSS or Stata value labels, the number behind each label
+    non_answers : likewise, those of its labels that seem to mark a missing value
     missing : codes that mean a missing value in any column
     averaged : columns whose values are means of several rows
     excluded : the positions, among the rows as they were read, of those left out
@@ -41,6 +42,7 @@ class History(NamedTuple):
     by_line: bool = False
     unread: Mapping[str, str] = {}
     codes: Mapping[str, Mapping[str, float]] = {}
+    non_answers: Mapping[str, Mapping[str, float]] = {}
     missing: Sequence[str] = ()
     averaged: Sequence[str] = ()
     excluded: Sequence[int] = ()

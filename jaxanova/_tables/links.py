@@ -232,12 +232,23 @@ def _compare_part(key: Key, word: str, values: list[str]) -> Compared | None:
         )
         compared = compare(key.values, values) if abbreviates else None
         return compared if compared and compared.found == 1 else None
+    if _ends_with_prefix(word, key):
+        by_number = _compare_subjects(key, values)
+        return by_number if by_number and by_number.found == 1 else None
     compared = compare(key.values, values)
     if compared.found < 1 or not are_numerals(compared.own):
         return compared if compared.found == 1 else None
     called_ids = word in _ID_LETTERS or word == key.name.lower()
     meant = called_ids and not count_upwards(compared.given)
     return compared if meant or are_large(compared.own, len(values)) else None
+
+
+def _ends_with_prefix(word: str, key: Key) -> bool:
+    """SPM puts a letter before a name at each step, so that S1 becomes swS1."""
+    prefixes = {words(value)[:-1] for value in key.distinct}
+    if len(prefixes) != 1 or len(prefix := prefixes.pop()) != 1:
+        return False
+    return bool(re.fullmatch(rf"[swram]+{re.escape(prefix[0])}", word))
 
 
 def _compare_subjects(key: Key, values: list[str]) -> Compared | None:

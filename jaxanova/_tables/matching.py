@@ -15,14 +15,14 @@ import numpy as np
 import pandas as pd
 
 from jaxanova._design.columns import is_id_name
-from jaxanova._messages import InputError, Note, counted
+from jaxanova._messages import InputError, Note, counted, listing
 from jaxanova._tables.by_order import by_checked_order, doubts, shuffled
 from jaxanova._tables.given import Given as Given
 from jaxanova._tables.given import Match as Match
 from jaxanova._tables.given import Side as Side
 from jaxanova._tables.given import joined, short, titles
 from jaxanova._tables.history import history_of, rows_in_order
-from jaxanova._tables.labels import Labels, are_numerals, spell
+from jaxanova._tables.labels import Labels, are_numerals, spell, words
 from jaxanova._tables.links import (
     Key,
     Link,
@@ -33,6 +33,7 @@ from jaxanova._tables.links import (
 )
 from jaxanova._typing import Array
 
+_USUAL_SHARE = 0.75
 _MOST_SPARE = 10  # Rows of a wide table, for each that is needed.
 
 
@@ -125,16 +126,17 @@ def _rows(links: list[Link]) -> Array:
 
 def _by_labels(chosen: list[Link], links: list[Link], given: Given, side: Side) -> Match:
     rows, first = _rows(chosen), chosen[0]
-    unused = given.size - len(set(rows.tolist()))
+    unused = np.setdiff1d(np.arange(given.size), [*rows, *given.annotation])
     text = f"{given.what[0].upper()}{given.what[1:]} were matched to {side.item}s"
     text += f" by {titles(chosen)}"
     if first.labels.place != "a column":
         text += f", in {first.labels.place}"
     if respelled := _respelled(chosen, rows):
         text += f", taking {respelled}"
-    if unused:
-        text += f"; {counted(unused, 'other')} had no match"
-    as_listed = not unused and np.array_equal(rows, np.arange(given.size))
+    if len(unused):
+        names = listing((repr(short(first.labels.values[row])) for row in unused), 3)
+        text += f"; {counted(len(unused), 'other')} had no match: {names}"
+    as_listed = np.array_equal(rows, np.arange(given.size))
     quiet = as_listed and not given.strict and (first.labels.incidental or not respelled)
     notes = [] if quiet else [Note(f"{text}.", advice=False)]
     return Match(rows, [*notes, *_other_readings(chosen, links, given)], links)
@@ -154,6 +156,7 @@ def _other_readings(chosen: list[Link], links: list[Link], given: Given) -> list
                 "it away from the left."
             )
         )
+    notes += _odd_one_out(first, rows, given) if len(chosen) == 1 else []
     for rival in links:
         contests = rival.labels is first.labels and rival not in chosen and rival.key.is_id
         if contests and _identifying([rival], given) and not np.array_equal(_rows([rival]), rows):
@@ -165,6 +168,25 @@ def _other_readings(chosen: list[Link], links: list[Link], given: Given) -> list
                 )
             )
     return notes
+
+
+def _odd_one_out(link: Link, rows: Array, given: Given) -> list[Note]:
+    """Warn of a label that has more to it than the rest have, as S3b among S1, S2 and S4."""
+    theirs = [link.labels.values[row] for row in rows]
+    if link.folded or theirs == link.key.values:
+        return []
+    pairs = list(zip(theirs, link.key.values, strict=True))
+    extras = [tuple((Counter(words(a)) - Counter(words(b))).elements()) for a, b in pairs]
+    usual, times = Counter(extras).most_common(1)[0]
+    longer = [i for i, extra in enumerate(extras) if len(extra) > len(usual)]
+    if not longer or times < _USUAL_SHARE * len(rows):
+        return []
+    label, own = pairs[longer[0]]
+    text = (
+        f"Among the {given.what}, {short(label)!r} was taken for {own!r}, though its name has more "
+        "to it than the others have. If it is that one, rename it."
+    )
+    return [Note(text)]
 
 
 def _respelled(links: list[Link], rows: Array) -> str:

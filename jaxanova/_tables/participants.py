@@ -87,6 +87,7 @@ def join_participants(table: Table, people: Table, file_columns: Collection[str]
         joined,
         unread={**{n: m for n, m in theirs.unread.items() if n in added}, **ours.unread},
         files=[*ours.files, *theirs.files],
+        non_answers={**theirs.non_answers, **ours.non_answers},
         codes={**theirs.codes, **ours.codes},
     )
     notes = list(people.notes)

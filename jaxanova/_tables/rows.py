@@ -30,9 +30,13 @@ def coordinate_labels(array: DataArray, dimension: object) -> list[Labels]:
     ]
 
 
+def _is_column(value: object) -> bool:
+    return bool(pd.api.types.is_list_like(value)) and not hasattr(value, "get_filename")
+
+
 def is_flat_mapping(given: object) -> bool:
     """Tell a mapping of labels to values from one of names to columns."""
-    return isinstance(given, Mapping) and all(map(pd.api.types.is_scalar, given.values()))
+    return isinstance(given, Mapping) and not any(map(_is_column, given.values()))
 
 
 def per_row(table: pd.DataFrame, given: object, what: str) -> tuple[Array, list[Note]]:

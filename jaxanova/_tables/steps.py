@@ -58,6 +58,8 @@ def mark_missing(table: Table, missing: Missing | None) -> Table:
     for position, name in enumerate(frame.columns):
         column = table.frame.iloc[:, position]
         wanted = [*named.get(name, []), *([] if is_id_name(name) else everywhere)]
+        labelled = history_of(frame).codes.get(name, {})
+        wanted += [label for label in labelled if labelled[label] in map(number_in, wanted)]
         if not wanted or not (marked := equals_any(column, wanted) & column.notna()).any():
             continue
         found.append(f"{marked.sum():,} in {name!r}")

@@ -21,6 +21,7 @@ from jaxanova._tables.history import history_of, with_history
 from jaxanova._tables.numerals import decimal_mark, is_spreadsheet_error, typed
 from jaxanova._tables.patterns import is_pattern, read_pattern
 from jaxanova._tables.typed_files import read_typed_file
+from jaxanova._tables.value_labels import as_codes
 
 SUMMARY = re.compile(r"(?i)((grand )?(total|mean)s?|sum|average|median):?")
 # With more values than this, 1.1 and 1.10 are one measurement typed in two ways, not two levels.
@@ -163,15 +164,7 @@ def with_numbers(table: Table) -> Table:
 
 def restore_codes(table: Table, numbers: Collection[str], undeclared: Collection[str]) -> Table:
     """Give back the codes behind value labels in the columns that have to be `numbers`."""
-    frame, notes = table.frame.copy(deep=False), []
-    for name, codes in history_of(frame).codes.items():
-        if name not in frame or not set(frame[name].dropna()) <= set(codes):
-            continue
-        if name in numbers:
-            frame[name] = frame[name].astype(object).map(codes).astype(float)
-        elif name in undeclared:
-            text = f"{name!r} has a label for each of its values, and is analysed as a factor."
-            notes.append(Note(text, advice=False))
+    frame, notes = as_codes(table.frame, numbers, undeclared)
     return table.changed(frame, *notes)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from jaxanova._messages import InputError, require
 from jaxanova._tables.containers import to_frame
 from jaxanova._tables.history import with_history
 from jaxanova._tables.labels import spell
+from jaxanova._tables.value_labels import with_value_labels
 
 
 class _Format(NamedTuple):
@@ -53,7 +53,8 @@ def read_typed_file(path: Path) -> pd.DataFrame | None:
     if found.module == "pandas":
         return _with_dates_as_text(to_frame(result))
     frame, about = result
-    return _with_value_labels(
+    frame = with_history(frame.set_axis(frame.index + 1), by_line=True)  # As these programs count.
+    return with_value_labels(
         _with_dates_as_text(frame.mask(frame == "")), about.variable_value_labels
     )
 
@@ -67,19 +68,3 @@ def _with_dates_as_text(frame: pd.DataFrame) -> pd.DataFrame:
                 text = pd.Series(spell(column), frame.index, dtype=object)
                 frame.isetitem(position, text.where(column.notna()))
     return frame
-
-
-def _with_value_labels(
-    frame: pd.DataFrame, labels: Mapping[str, Mapping[float | str, str]]
-) -> pd.DataFrame:
-    """Make a factor of each column in which every value has a label, in the order of the codes."""
-    codes = {}
-    for name, names_by_code in labels.items():
-        occurring = sorted(frame[name].dropna().unique()) if name in frame else []
-        levels = [names_by_code.get(code) for code in occurring]
-        if not levels or None in levels or len(set(levels)) < len(levels):
-            continue
-        if frame[name].dtype.kind in "iuf" or not isinstance(occurring[0], str):
-            codes[name] = dict(zip(levels, map(float, occurring), strict=True))
-        frame[name] = pd.Categorical(frame[name].map(names_by_code), levels)
-    return with_history(frame, codes=codes)

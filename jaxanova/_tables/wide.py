@@ -29,6 +29,8 @@ from jaxanova._typing import Array
 # The rows in which HTSeq and STAR count the reads that belong to no gene.
 _NOT_A_GENE = re.compile(r"__[a-z_A-Z]+|N_(unmapped|multimapping|noFeature|ambiguous)")
 _MOST_SPARE_SAMPLES = 1.5  # Times the table's rows.
+_GENES_SEARCHED = 20
+_GENE_COLUMN = re.compile(r"(?i)^$|gene|entrez|probe|feature|id_ref|name")
 _LINE = "\0line"  # Names an index of line numbers.
 
 
@@ -96,7 +98,7 @@ def _open(source: object) -> tuple[pd.DataFrame, str, list[Note]]:
         for name, codes in history_of(frame).codes.items():
             if not is_id_name(name):
                 frame[name] = frame[name].astype(object).map(codes).astype(float)
-        return frame.copy(), "?", []
+        return (frame.rename_axis(_LINE) if history_of(frame).by_line else frame).copy(), "?", []
     grid = read_grid(source)
     cells = np.array(grid.rows, object)
     named = [bool(name) or (i == 0 and cells[:, 0].any()) for i, name in enumerate(grid.header)]
@@ -130,6 +132,7 @@ def _samples_in_header(
     """Read the frame as gene matrices are written: a row for each response."""
     labels = [] if isinstance(frame.columns, pd.RangeIndex) else _header_labels(frame, table)
     names = _index_labels(frame)[0]
+    given = given._replace(annotation=_annotation(frame, bool(names)))
     match = (
         match_rows(table, given._replace(size=frame.shape[1], labels=labels)) if labels else None
     )
@@ -142,6 +145,15 @@ def _samples_in_header(
             return None
     cells = frame if names else frame.set_axis(_response_names(frame, match.rows))
     return _Reading(cells.iloc[:, match.rows].T, match, [])
+
+
+def _annotation(frame: pd.DataFrame, named_by_index: bool) -> list[int]:
+    """Find the columns that could not be samples, judging by the first few genes."""
+    top = frame.iloc[:_GENES_SEARCHED, :_GENES_SEARCHED]
+    found = [i for i in range(top.shape[1]) if holds_words(spell(top.iloc[:, i]))]
+    return (
+        found if named_by_index or not _GENE_COLUMN.search(str(frame.columns[0])) else [0, *found]
+    )
 
 
 def _header_labels(frame: pd.DataFrame, table: pd.DataFrame) -> list[Labels]:

@@ -18,6 +18,7 @@ from jaxanova._tables.numerals import number_in
 # What FreeSurfer's aparcstats2table and asegstats2table write above their column of subjects.
 _FREESURFER_IDS = re.compile(r"[lr]h\.(aparc|BA)[\w.]*|Measure:\w+")
 _FEWEST_RISING_IDS = 8
+_MOST_COLUMNS_SEARCHED = 200
 SUBJECTS = "subject ID"  # Names labels that are known to be IDs.
 
 
@@ -28,6 +29,7 @@ def describing_columns(
     labels = []
     leading = _leading_labels(frame, table, known)
     leading += _trailing_labels(frame, known, after=max(leading, default=-1))
+    leading += _ids_elsewhere(frame, known)
     describing = sorted({*leading, *_copies_of_the_table(frame, table, leading, known)})
     for count, position in enumerate(describing):
         name, values = str(frame.columns[position]), spell(frame.iloc[:, position])
@@ -87,12 +89,29 @@ def _trailing_labels(frame: pd.DataFrame, known: Collection[object], after: int)
     for position in range(frame.shape[1] - 1, after, -1):
         name, column = frame.columns[position], frame.iloc[:, position]
         values = spell(column)
-        ids = is_id_name(name) and are_numerals(values) and len(set(values)) == len(values)
+        ids = _holds_ids(name, column)
         words = _only_words(column, values) and all(number_in(cell) is None for cell in values)
         if name in known or not position or not (ids or words):
             break
         positions.append(position)
     return positions
+
+
+def _ids_elsewhere(frame: pd.DataFrame, known: Collection[object]) -> list[int]:
+    """Find IDs among the responses; but not among thousands, where `Sid` is a gene."""
+    if not 1 < frame.shape[1] <= _MOST_COLUMNS_SEARCHED:
+        return []
+    named = [i for i, name in enumerate(frame.columns) if is_id_name(name) and name not in known]
+    return [i for i in named if _holds_ids(frame.columns[i], frame.iloc[:, i])]
+
+
+def _holds_ids(name: object, column: pd.Series) -> bool:
+    values = spell(column) if is_id_name(name) else []
+    return (
+        bool(values)
+        and len(set(values)) == len(values)
+        and (are_numerals(values) or holds_words(values))
+    )
 
 
 def _only_words(column: pd.Series, values: list[str]) -> bool:

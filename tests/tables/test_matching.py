@@ -204,6 +204,9 @@ def test_a_column_of_ids_is_never_a_response():
         given = pd.concat([pd.Series(NUMBERS, name=name), frame], axis=1)
         close(quietly("~ g", {"g": GROUP}, given)["g"].F, F)
         close(quietly("~ g", {"Subject": NUMBERS, "g": GROUP}, given[::-1])["g"].F, F)
+    among = frame.copy()
+    among.insert(2, "eid", NUMBERS)
+    close(quietly("~ g", {"g": GROUP}, among)["g"].F, F)
     with pytest.warns(ja.AnovaWarning, match="'who', rises as IDs do"):
         ja.anova("~ g", {"g": GROUP}, given.rename(columns={name: "who"}))
 
@@ -223,6 +226,7 @@ def images(folder, names, values=Y):
         ([f"s{i:02}" for i in range(1, N + 1)], "heat_sub_{}.nii"),
         ([f"P{i}" for i in range(1, N + 1)], "P{}/con_0001.nii"),
         (range(1, N + 1), "{}.nii"),
+        ([f"S{i}" for i in range(1, N + 1)], "swS{}.nii"),
         (range(701, 701 + N), "beta_7{:02}_run1.nii"),
     ],
 )
@@ -260,7 +264,7 @@ def test_names_of_images_that_settle_nothing(tmp_path):
     with pytest.warns(ja.AnovaWarning, match="by their order"):
         close(ja.anova("~ g", table, anew)["g"].F.ravel(), F)
     with pytest.warns(
-        ja.AnovaWarning, match=r"con_0003.nii is listed for the rows 2 \(3\), 3 \(4\)"
+        ja.AnovaWarning, match=r"con_0003.nii is listed for the rows 2 \(id 3\), 3 \(id 4\)"
     ):
         ja.anova("file ~ g", table.assign(file=[*numbered[:3], *numbered[2:-1]]))
 
@@ -271,3 +275,16 @@ def test_maps_of_one_file_are_matched_by_their_labels():
         for i in np.random.default_rng(0).permutation(N)
     ]
     close(quietly("~ g", {"id": WORDS, "g": GROUP}, nib.GiftiImage(darrays=arrays))["g"].F, F, 1e-5)
+
+
+def test_a_mapping_of_ids_to_images():
+    given = {WORDS[i]: nib.Nifti1Image(Y[i].reshape(2, 2, 1), np.eye(4)) for i in range(N)[::-1]}
+    close(quietly("~ g", {"id": WORDS, "g": GROUP}, given)["g"].F.ravel(), F)
+
+
+def test_notes_name_what_is_odd_or_left_over(tmp_path):
+    table, y = {"id": WORDS, "g": GROUP}, pd.DataFrame(Y, WORDS, GENES)
+    with pytest.warns(ja.AnovaWarning, match="'sub-3b' was taken for 'sub-3'"):
+        ja.anova("~ g", table, y.rename({"sub-3": "sub-3b"})[::-1])
+    path = saved(y.T.assign(pilot=1.5), tmp_path / "genes.csv", index_label="gene")
+    assert quietly("~ g", table, path).notes[0].endswith("; 1 other had no match: 'pilot'.")

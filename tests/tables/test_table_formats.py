@@ -83,6 +83,7 @@ def test_spss_stata_and_sas(tmp_path):
         assert list(fit.cell_counts()["g"]) == ["placebo", "drug"]
         close(ja.anova("mood ~ g", table)["g"].F, mood)
     pyreadstat.write_xport(TABLE, tmp_path / "t.xpt")
+    close(ja.anova("~ g", TABLE[["sample", "g"]][::-1], tmp_path / "t.xpt")["g"].F, F[:1])
     TABLE.to_feather(tmp_path / "t.feather")
     TABLE.to_stata(tmp_path / "old.dta", version=114)
     for name in "t.xpt", "t.feather", "old.dta":
@@ -236,3 +237,29 @@ def test_epochs_are_averaged_into_evoked():
     assert evoked[0].ch_names == ["Cz", "Pz"] and evoked[0].times[0] == 0.1
     paired = stats.ttest_rel(means[:, 0], means[:, 1]).statistic ** 2
     close(ja.anova("~ g", table, evoked, subject="id")["g"].F.ravel(), paired)
+
+
+def test_labels_that_mark_an_undeclared_gap_are_warned_of(tmp_path):
+    table = TABLE.assign(
+        y=[-8, *Y[1:, 0]], g=[9.0, 2, *[1, 2] * 5], rating=[1.0, 2, 3, 4, 5, 3] * 2
+    )
+    labels = {"y": {-8: "Lost"}, "g": {1: "a", 2: "b", 9: "Refused"}, "rating": {1: "no", 5: "yes"}}
+    pyreadstat.write_dta(table, tmp_path / "t.dta", variable_value_labels=labels)
+    with pytest.warns(ja.AnovaWarning) as warned:
+        ja.anova("y ~ g + rating", tmp_path / "t.dta")
+    said = [str(w.message).partition(", which")[0] for w in warned if "labelled" in str(w.message)]
+    assert sorted(said, reverse=True) == [
+        "'y' has the value -8, labelled 'Lost'",
+        "'g' has the value 9, labelled 'Refused'",
+    ]
+    fit = ja.anova("y ~ g", ja.read_table(tmp_path / "t.dta", missing={"y": -8, "g": 9}))
+    close(fit["g"].F, WITHOUT_FIRST[0])
+    assert not any("labelled" in note for note in fit.notes)
+
+
+def test_cells_merged_over_rows(tmp_path):
+    with pd.ExcelWriter(tmp_path / "t.xlsx", engine="openpyxl") as book:
+        TABLE.set_index(["g", "sample"]).sort_index().to_excel(book, startrow=1)
+        book.sheets["Sheet1"]["A1"] = "My study"
+        book.sheets["Sheet1"].merge_cells("A1:C1")
+    close(ja.anova("y ~ g", tmp_path / "t.xlsx")["g"].F, F[0])
