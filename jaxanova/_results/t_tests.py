@@ -214,8 +214,9 @@ class Rows:
             )
         if fewer := self.model.count_lacking_levels():
             notes.append(
-                f"In {counted(fewer, noun)} a level has no observation, so averages and joint tests "
-                "there are over the remaining levels, and coefficients refer to the last of those."
+                f"In {counted(fewer, noun)} a level has no observation, so averages and joint "
+                "tests there are over the remaining levels, and coefficients refer to the last of "
+                "those."
             )
         if holds_at_means(self.question, self.model.plan):
             notes.append(f"A {noun} with gaps holds covariates at the means of its own rows.")
