@@ -8,11 +8,13 @@ are comparable between responses. It takes three pytrees:
     operands   the responses, on the last axis of every array
 """
 
-from collections.abc import Hashable
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+
+Tree = TypeVar("Tree")
 
 
 class Kernel(Hashable, Protocol):
@@ -69,11 +71,33 @@ def observe_tile(draws: Any, constants: Any, operands: Any, *, kernel: Kernel) -
     return kernel.observed(draws, constants, operands)
 
 
-def total(rows: jax.Array) -> jax.Array:
+def total(rows: jax.Array | Sequence[jax.Array]) -> jax.Array:
     """Sum over the first axis. A few slices fuse into one loop, where a reduction does not."""
-    return sum(rows[1:], rows[0]) if 0 < len(rows) <= 16 else rows.sum(axis=0)
+    if 0 < len(rows) <= 16:
+        return sum(rows[1:], rows[0])
+    return jnp.asarray(rows).sum(axis=0)
 
 
 def rounding(values: jax.Array) -> float:
     """Give the spacing of these floats at 1."""
     return 2.0**-52 if values.dtype == jnp.float64 else 2.0**-23
+
+
+def look_up(table: jax.Array, places: jax.Array) -> jax.Array:
+    """Index a flat array. On a CPU, indexing with brackets also wraps and clips each index."""
+    axes = jax.lax.GatherDimensionNumbers((), (0,), (0,))
+    return jax.lax.gather(table, places[..., None], axes, (1,), mode="promise_in_bounds")
+
+
+def finished(values: Tree, true: jax.Array) -> Tree:
+    """Keep a CPU's compiler from fusing what gave the values into what uses them.
+
+    It does not vectorise a loop that gathers or transposes, and only a branch stops the fusion.
+    `true` is any true value that it cannot know.
+    """
+
+    def branch(given: Tree) -> Any:
+        return jax.lax.cond(true, lambda: given, lambda: jax.tree.map(jnp.zeros_like, given))
+
+    result: Tree = jax.lax.platform_dependent(values, cpu=branch, default=lambda given: given)
+    return result

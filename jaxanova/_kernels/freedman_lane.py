@@ -16,6 +16,7 @@ from jaxanova._kernels.arrangements import rounding, total
 from jaxanova._kernels.products import apply, product
 from jaxanova._kernels.rearranged import (
     FEW_PRODUCTS,
+    Coordinates,
     Gaps,
     Moves,
     OwnBasis,
@@ -132,6 +133,12 @@ class Share:
         return wald / (wald + shared.groups.df.sum()), parts.sum(axis=0)[0]
 
 
+def _inner(left: Coordinates, right: Coordinates) -> jax.Array:
+    if isinstance(left, list) or isinstance(right, list):
+        return total([x * y for x, y in zip(left, right, strict=True)])
+    return total(left * right)
+
+
 @dataclass(frozen=True)
 class FreedmanLaneZ(InZ):
     """z, where df differ between responses, or between arrangements by their epsilon."""
@@ -142,50 +149,52 @@ class FreedmanLaneZ(InZ):
 
     def ratio(self, moves: Moves, shared: Shared, residuals: Residuals) -> Ratio:
         assert shared.basis is not None
+        df = residuals.reference.df
         if shared.membership is None:
             theta = coordinates(moves, shared.basis, residuals.design, residuals.values)
-            squares = total(jnp.square(theta).swapaxes(0, 1))
-            error = jnp.maximum(1 - total(squares), _SMALLEST_ERROR * rounding(squares))
-            wald = total(squares[: self.df]) / (residuals.per_error * error + residuals.prior)
+            tested = total([_inner(score[: self.df], score[: self.df]) for score in theta])
+            error = 1 - total([_inner(score, score) for score in theta])
+            error = jnp.maximum(error, _SMALLEST_ERROR * rounding(error))
+            f = tested / (df * (residuals.per_error * error + residuals.prior))
         else:
             theta, wald = self._by_group(moves, shared, residuals)
+            f = wald / df
         epsilon = None if self.sphericity == "none" else self._epsilon(theta, residuals)
-        return Ratio(wald / residuals.reference.df, theta[0, 0], epsilon)
+        return Ratio(f, theta[0][0], epsilon)
 
     def _by_group(
         self, moves: Moves, shared: Shared, residuals: Residuals
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> tuple[list[Coordinates], jax.Array]:
         assert shared.basis is not None and shared.membership is not None
         units, d, width = residuals.values.shape
         own = shared.membership.T[:, :, None, None] * without_gaps(residuals.values)[:, None]
-        parts = coordinates(moves, shared.basis, residuals.design, own.reshape(units, -1, width))
-        parts = parts.reshape(len(parts), -1, d, *parts.shape[2:]).swapaxes(0, 1)
+        found = coordinates(moves, shared.basis, residuals.design, own.reshape(units, -1, width))
+        parts = jnp.array(found)
+        parts = parts.reshape(-1, d, *parts.shape[1:]).swapaxes(1, 2)
         groups, axis = (shared.groups, None) if residuals.groups is None else (residuals.groups, -1)
         wald = jax.vmap(welch, (-1, -1, axis, -1, None), -1)(
             parts, jnp.square(own).sum(axis=(0, 2)), groups, residuals.reference.df / d, self.df
         )
-        return total(parts), wald
+        return list(total(parts).swapaxes(0, 1)), wald
 
-    def _epsilon(self, theta: jax.Array, residuals: Residuals) -> jax.Array:
+    def _epsilon(self, theta: list[Coordinates], residuals: Residuals) -> jax.Array:
         """Give Greenhouse and Geisser's tr(E)^2 / (d tr(E^2)), or Huynh and Feldt's after Lecoutre.
 
         The error's cross-products E are the residuals' less those of their coordinates.
         """
-        d = theta.shape[1]
-
-        def error(i: int, j: int | slice) -> jax.Array:
-            if isinstance(j, int):
-                return residuals.products[i, j] - total(theta[:, i] * theta[:, j])
-            return residuals.products[i, j, None] - total(theta[:, i, None] * theta[:, j])
-
-        diagonal = [error(i, i) for i in range(d)]
-        squares = sum(map(jnp.square, diagonal))
-        for i in range(1, d):
-            if d <= FEW_PRODUCTS:
-                squares += 2 * sum(jnp.square(error(i, j)) for j in range(i))
-            else:
-                squares += 2 * total(jnp.square(error(i, slice(i))))
-        gg = jnp.square(sum(diagonal)) / (d * jnp.maximum(squares, rounding(theta) ** 2))
+        d = len(theta)
+        if d <= FEW_PRODUCTS:
+            pairs = [(i, j) for i in range(d) for j in range(i + 1)]
+            error = {
+                (i, j): residuals.products[i, j] - _inner(theta[i], theta[j]) for i, j in pairs
+            }
+            trace = total([error[i, i] for i in range(d)])
+            squares = total([(1 if i == j else 2) * jnp.square(error[i, j]) for i, j in pairs])
+        else:
+            stacked = jnp.array(theta).swapaxes(0, 1)
+            matrix = residuals.products[:, :, None] - total(stacked[:, None] * stacked[:, :, None])
+            trace, squares = jnp.trace(matrix), jnp.square(matrix).sum(axis=(0, 1))
+        gg = jnp.square(trace) / (d * jnp.maximum(squares, rounding(trace) ** 2))
         gg = jnp.clip(gg, 1 / d, 1)
         if self.sphericity == "gg":
             return gg

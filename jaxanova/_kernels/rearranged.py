@@ -1,4 +1,4 @@
-"""The coordinates, (rank, d, batch, responses), of rearranged residuals in each response's model.
+"""The coordinates of rearranged residuals in each response's model.
 
 Residuals, (units, d, responses), have length 1. An arrangement gives each unit a place, which is
 a row of the design, and a sign. All responses share it. But a response's gaps can neither give
@@ -7,14 +7,13 @@ gap's own place, and so on. This deletes the gaps from the permutation's cycles,
 uniform permutation of the response's own units, within the same blocks.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from jaxanova._kernels.arrangements import total
+from jaxanova._kernels.arrangements import finished, look_up, total
 from jaxanova._kernels.products import apply, product
-from jaxanova._kernels.z_scale import look_up
 
 # Stands in a gap, where no residual can be so large.
 GAP = 2.0
@@ -22,6 +21,9 @@ GAP = 2.0
 STEPS = 4
 # Up to this many, plain matrix products, whose sums fuse into one loop, are quickest on a CPU.
 FEW_PRODUCTS = 8
+
+# One score's coordinates, (rank, batch, responses). A few are left apart, since stacking copies.
+Coordinates: TypeAlias = jax.Array | list[jax.Array]
 
 
 class Moves(NamedTuple):
@@ -57,23 +59,24 @@ def without_gaps(residuals: jax.Array) -> jax.Array:
 
 def coordinates(
     moves: Moves, basis: jax.Array, design: Gaps | OwnBasis | None, residuals: jax.Array
-) -> jax.Array:
-    """`basis`, (units, rank), is the shared one. Complete responses have no `design`."""
+) -> list[Coordinates]:
+    """Give each score's. `basis`, (units, rank), is shared. Complete responses have no `design`."""
     if design is None:
         return _in_shared_basis(moves.arranged, residuals)
     if isinstance(design, OwnBasis):
-        return _in_own_basis(moves, design.basis, residuals)
-    shared = _in_shared_basis(moves.arranged, without_gaps(residuals))
+        return list(_in_own_basis(moves, design.basis, residuals))
+    shared = jnp.array(_in_shared_basis(moves.arranged, without_gaps(residuals)))
     if moves.signs is None:
-        shared += _closing_gaps(moves, basis, design, residuals)
-    return total(design.factor[:, :, None, None] * shared[:, None])
+        gain = _closing_gaps(moves, basis, design, residuals)
+        shared = finished(shared + gain, design.count[0] >= 0)
+    return [total(design.factor[:, :, None] * score[:, None]) for score in shared]
 
 
-def _in_shared_basis(arranged: jax.Array, residuals: jax.Array) -> jax.Array:
+def _in_shared_basis(arranged: jax.Array, residuals: jax.Array) -> list[Coordinates]:
     by_score = residuals.swapaxes(0, 1)
     if len(arranged) * len(by_score) <= FEW_PRODUCTS:
-        return jnp.array([[apply(column, score) for score in by_score] for column in arranged])
-    return jnp.stack([apply(arranged, score) for score in by_score], axis=1)
+        return [[apply(column, score) for column in arranged] for score in by_score]
+    return [apply(arranged, score) for score in by_score]
 
 
 def _rows(table: jax.Array, numbers: jax.Array) -> jax.Array:
@@ -115,13 +118,13 @@ def _closing_gaps(moves: Moves, basis: jax.Array, gaps: Gaps, residuals: jax.Arr
 
     nothing = jnp.zeros((len(arranged), d * width, batch), residuals.dtype)
     gain: jax.Array = jax.lax.fori_loop(0, gaps.count.max(), close, nothing)
-    return gain.reshape(-1, d, width, batch).swapaxes(2, 3)
+    return gain.reshape(-1, d, width, batch).transpose(1, 0, 3, 2)
 
 
 def _in_own_basis(moves: Moves, basis: jax.Array, residuals: jax.Array) -> jax.Array:
     if moves.signs is not None:
         each_unit = basis[:, :, None] * without_gaps(residuals)[:, None]
-        return jnp.moveaxis(apply(moves.signs[0], each_unit), 0, 2)
+        return apply(moves.signs[0], each_unit).swapaxes(0, 2)
     assert moves.sources is not None
     sources = moves.sources[0]
 
@@ -132,4 +135,4 @@ def _in_own_basis(moves: Moves, basis: jax.Array, residuals: jax.Array) -> jax.A
 
     start = jnp.where(is_gap(residuals), 0, residuals[sources]), sources
     moved, _ = jax.lax.while_loop(lambda state: is_gap(state[0].max()), step_back, start)
-    return product("urv,budv->rdbv", basis, moved)
+    return product("urv,budv->drbv", basis, moved)

@@ -32,7 +32,7 @@ _NARROWEST_TILE = 16
 # The elements that a tile's products may have, and the range of those that its values may have.
 _TILE_PRODUCTS, _TILE_VALUES = 1 << 23, (1 << 18, 1 << 25)
 # A CPU's cache holds a chunk of so many responses, up to so many units; or else so many products.
-_CHUNK, _CACHED_UNITS, _CHUNK_PRODUCTS = 256, 1024, 1 << 16
+_CHUNK, _CACHED_UNITS, _CHUNK_PRODUCTS = 256, 1024, 1 << 19
 
 
 class Tile(NamedTuple):
@@ -220,8 +220,11 @@ def make_job(
         room = machine.memory // (32 * machine.threads * sum(widths))
         batch = max(1, min(batch, room, _TFCE_BATCH if sweep.exponents else _CLUSTER_BATCH))
     shapes = []
-    for cost in costs:
-        width = _width(machine, cost, batch, sweep is not None, max(widths))
+    for cost, (_, responses) in zip(costs, problem.portions, strict=True):
+        widest = max(widths)
+        if len(costs) > 1:
+            widest = int(np.histogram(responses, np.cumsum([0, *widths]))[0].max())
+        width = _width(machine, cost, batch, sweep is not None, widest)
         shapes.append(Shape(width, min(width, _chunk(machine, problem, cost, batch, sweep))))
     return Job(problem, machine, seed, sweep, batch, tuple(shapes))
 

@@ -36,6 +36,7 @@ class Hypothesis:
     within: Array
     position: int | None = None
     question: Question | None = None
+    in_whole_design: Array | None = None  # the question's functional, which is dear to find
     alternative: str = ""
 
     @property
@@ -64,6 +65,8 @@ class Hypothesis:
         if self.question is None:
             assert self.position is not None
             return sample.hypothesis(self.position)
+        if sample.present is None and self.in_whole_design is not None:
+            return self.direction * self.in_whole_design
         return self.direction * self.question.functionals(sample).rows
 
     def tested(self, sample: Sample) -> Array:
@@ -148,7 +151,7 @@ def _of_row(rows: Rows, number: int, name: str) -> Asked:
     unit_row = functionals.rows / np.linalg.norm(functionals.rows)
     stratum, _, within = factored(sample, unit_row, f"The contrast {name!r}")
     return Asked(
-        Hypothesis(name, stratum, within, None, question, rows.alternative),
+        Hypothesis(name, stratum, within, None, question, functionals.rows, rows.alternative),
         np.flatnonzero(np.isfinite(rows.tests.t[number])),
         np.broadcast_to(rows.tests.df[number], rows.model.size),
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from jaxanova._messages import InputError, Note, counted
+from jaxanova._messages import InputError, Note
 from jaxanova._models.answers import IndependentUnits
 from jaxanova._resampling.blocks import Structure
 from jaxanova._resampling.hypotheses import Asked
@@ -23,17 +23,17 @@ def by_bootstrap(
     count, df = int(units.max()) + 1, asked.hypothesis.df(reader.plan)
     remedy = "Use fit[term].adjust('fdr')"
     if count < len(units) and not given.whole:
-        remedy += f", or if each {noun} holds many subjects, make {noun} a fixed effect"
+        remedy += f", or if each level of {noun} holds many subjects, make {noun} a fixed effect"
     if count <= df:
         raise InputError(
             f"The bootstrap of {asked.hypothesis.name!r} needs more than {df} independent units, "
-            f"and this model has {counted(count, noun)}. {remedy}."
+            f"and this model has {count}. {remedy}."
         )
     asked.check_tested()
     assumptions = (
         "The wild bootstrap is approximate. It flips scores under the hypothesis, with each "
         "response's covariance held at its estimate. Its z is that of a sandwich statistic, which "
-        f"needs only independent {noun}s, and is not the fit's own z."
+        "needs only that what is flipped be independent, and is not the fit's own z."
     )
     notes = [Note(assumptions, advice=False)]
     if given.groups.codes is not None:
@@ -41,9 +41,9 @@ def by_bootstrap(
             Note("A sandwich allows any variances, so variance_groups was not used.", advice=False)
         )
     if count < _FEW_UNITS:
-        notes.append(Note(f"A bootstrap of only {counted(count, noun)} is crude. {remedy}."))
+        notes.append(Note(f"A bootstrap of only {count} independent units is crude. {remedy}."))
     statistic = "t" if df == 1 else "Wald statistic"
-    what = given.movers("observations" if count == len(units) else f"whole {noun}s")
+    what = given.movers("observations" if count == len(units) else f"whole levels of {noun}")
     description = (
         f"Approximate wild bootstrap of a sandwich {statistic}, flipping the signs of {what}"
     )
@@ -55,11 +55,13 @@ def flipped_units(units: Array, noun: str, given: Structure) -> tuple[Array, str
     """Number what is flipped, for each observation, and name it."""
     if given.within_blocks:
         raise InputError(
-            f"This model is resampled by flipping the signs of {noun}s, which cannot be done "
+            "This model is resampled by flipping signs, which cannot be done "
             "within blocks. Leave blocks out, or pass whole_blocks=True to flip whole blocks."
         )
     if (blocks := given.blocks.codes) is None:
         return units, noun
     if len(set(zip(units, blocks, strict=True))) > units.max() + 1:
-        raise InputError(f"blocks varies within a {noun}, but only whole {noun}s are flipped.")
+        raise InputError(
+            f"blocks varies within a level of {noun}, but those are flipped as wholes."
+        )
     return blocks, "block"

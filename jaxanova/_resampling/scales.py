@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import math
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from jaxanova._distributions import tails
 from jaxanova._kernels import z_scale
@@ -15,10 +16,8 @@ from jaxanova._typing import Array
 # Bounds on the rounding error of a correlation, and on that of z over its size.
 _CORRELATION_ROUNDING = {"float32": 2e-6, "float64": 1e-10}
 _Z_ROUNDING = {"float32": 2e-5, "float64": 1e-9}
-# The z table is searched for between these log F, in so many halvings.
-_LOG_F_RANGE, _HALVINGS = (-60.0, 600.0), 56
-# Its columns are this many to a unit of 1 / sqrt(epsilon), which keeps z within 1e-5.
-_COLUMNS_PER_UNIT = 32
+# A table for epsilon has so many columns, which are interpolated from fewer exact ones.
+_COLUMNS, _EXACT_COLUMNS = 33, 7
 
 
 class Seen(NamedTuple):
@@ -102,12 +101,11 @@ class ZTables:
     @classmethod
     def of(cls, df: Array, df_den: Array, is_t: bool, smallest_epsilon: float = 1.0) -> ZTables:
         pairs = np.unique(df + 1j * df_den)
-        columns = 1 + math.ceil((smallest_epsilon**-0.5 - 1) * _COLUMNS_PER_UNIT)
-        epsilon = (1 + np.arange(columns)[:, None] / _COLUMNS_PER_UNIT) ** -2.0
-        remainders = [_remainders(pair.real, pair.imag, epsilon, is_t) for pair in pairs]
+        values = [_tabulated(pair.real, pair.imag, is_t, 1 / smallest_epsilon) for pair in pairs]
         # Padding to a power of two lets studies with other gaps share a compiled kernel.
-        remainders += remainders[-1:] * (2 ** (len(pairs) - 1).bit_length() - len(pairs))
-        parts: list[Any] = [np.array(remainders), np.array(float(_COLUMNS_PER_UNIT))]
+        values += values[-1:] * (2 ** (len(pairs) - 1).bit_length() - len(pairs))
+        per_unit = (_COLUMNS - 1) / (1 / smallest_epsilon - 1 or 1)
+        parts: list[Any] = [np.array(values), np.array(per_unit)]
         return cls(pairs, z_scale.ZTable(*parts))
 
     def reference(self, df: Array, df_den: Array, usable: Array) -> z_scale.Reference:
@@ -118,17 +116,20 @@ class ZTables:
         return z_scale.Reference(*parts)
 
 
-def _remainders(df: float, df_den: float, epsilon: Array, is_t: bool) -> Array:
-    """Give z - sqrt(epsilon) r, (columns, rows). Rows beyond any F repeat the nearest."""
-    position = np.linspace(-1, 1, z_scale.ROWS)
-    with np.errstate(divide="ignore"):
-        wanted = z_scale.HALFWAY * position / (1 - np.abs(position))
-    low, high = (np.full(z_scale.ROWS, end) for end in _LOG_F_RANGE)
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        below = z_scale.signed_root(np.exp(middle), df, df_den, is_t, np) < wanted
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    f = np.exp(high)
-    log_p = tails.exact_f_log_p(f, df * epsilon, df_den * epsilon)
-    z = tails.z_of(log_p - np.log(2) if is_t else log_p)
-    return np.asarray(z - np.sqrt(epsilon) * z_scale.signed_root(f, df, df_den, is_t, np))
+@functools.lru_cache(maxsize=32)
+def _tabulated(df: float, df_den: float, is_t: bool, most_stretch: float) -> Array:
+    """Give z / sqrt(epsilon), (columns, rows), for 1 / epsilon from 1 to `most_stretch`."""
+    position = np.linspace(0, 1, z_scale.ROWS)
+    position[-1] = (position[-2] + 1) / 2  # The last row would be an infinite F.
+    f = (position / (1 - position)) ** 4
+
+    def column(stretch: float) -> Array:
+        log_p = tails.exact_f_log_p(f, df / stretch, df_den / stretch)
+        return np.asarray(tails.z_of(log_p - np.log(2) if is_t else log_p) * np.sqrt(stretch))
+
+    if most_stretch == 1:
+        return column(1)[None]
+    nodes = chebyshev.chebpts2(_EXACT_COLUMNS)
+    exact = [column(1 + (node + 1) / 2 * (most_stretch - 1)) for node in nodes]
+    series = np.linalg.solve(chebyshev.chebvander(nodes, len(nodes) - 1), exact)
+    return np.asarray(chebyshev.chebval(np.linspace(-1, 1, _COLUMNS), series).T)

@@ -82,7 +82,7 @@ class WildBootstrap:
     def cost(self) -> Cost:
         units, rank, df = self._members.shape[0], self._rank, self._df
         products = rank * (1 + df * (df + 1) // 2)
-        values = 12 * (len(self.units) * (rank + df) + units * rank * (1 + df))
+        values = 10 * (len(self.units) * (rank + df) + units * rank * (1 + df))
         return Cost(values, products, units, units * products, large_batches=True, bulky=True)
 
     def draws(self, places: Array, signs: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxanova._clusters.neighbours import adjacency
 from jaxanova._resampling.schemes import Scheme
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
-import calibration
+import calibrate_permutations
 
 RNG = np.random.default_rng(0)
 TINY = pd.DataFrame({"a": list("xxxyyyy"), "b": list("uuvuvvv"), "age": [1.0, 5, 2, 9, 4, 7, 3]})
@@ -331,7 +331,7 @@ def test_refusals(options, message):
 
 def test_family_wise_error_is_held():
     count = 60
-    rejections = calibration.simulated(count, n_permutations=20, shape=(6, 6, 4))
+    rejections = calibrate_permutations.simulated(count, n_permutations=20, shape=(6, 6, 4))
     assert len(rejections) == 12
     assert max(rejections.values()) <= stats.binom.ppf(0.999, count, 0.05)
     assert 0.02 < sum(rejections.values()) / (12 * count) < 0.08

@@ -77,3 +77,19 @@ def test_the_bootstrap_refuses_shuffling_within_blocks():
         fit.permute("a", blocks="site")
     with pytest.raises(ja.InputError, match="more than 2 independent units"):
         fit.permute("a", blocks="site", whole_blocks=True)
+
+
+def test_a_mixed_model_flips_whole_subjects():
+    rng = np.random.default_rng(4)
+    subject = np.repeat(range(N), rng.integers(2, 5, N))
+    table = TABLE.iloc[subject].assign(id=subject, time=rng.uniform(0, 2, len(subject)))
+    y = rng.normal(size=(len(subject), 8)) + rng.normal(size=(N, 8))[subject]
+    y[subject == 3, 1] = y[[0, 9], 2] = np.nan
+    fit = ja.anova("~ a + time + (1 | id)", table.reset_index(drop=True), y)
+    result, variances = fit.permute("a", n_permutations=DRAWS)["a"], fit.variance_components()
+    x, same, expected = np.c_[A[subject], table["time"]], subject == subject[:, None], []
+    for values, between, within in zip(y.T, variances["id"], variances["Residual"], strict=True):
+        covariance = between * same + within * np.eye(len(subject))
+        expected.append(bootstrap_z(values, x, LEVELS, covariance, subject, draws(True)))
+    agrees(result, expected)
+    assert result.scheme.endswith("flipping the signs of whole levels of id")
