@@ -16,6 +16,8 @@ from jaxanova._typing import Array
 
 _FORMAT = "jaxanova checkpoint 1"
 _SECONDS_BETWEEN_SAVES = 5.0
+# Numbers near 1 that agree so far differ only by the rounding of other tiles or machines.
+_SAME = 1e-9
 
 
 class Checkpoint:
@@ -49,16 +51,19 @@ class Checkpoint:
             "or delete the file to start afresh."
         )
 
-    def vouch(self, name: str, witness: Array) -> None:
-        """Record numbers that identify the data and design, or compare them with the record."""
-        stored = self.arrays.setdefault(name, witness)
-        if stored.shape != witness.shape or not np.allclose(stored, witness, 1e-9, 1e-9):
+    def vouch(self, name: str, observed: Array, checksums: Array) -> None:
+        """Record numbers that identify the data and design, or compare them with the record.
+
+        A checksum's sign is that of a basis, which is arbitrary.
+        """
+        stored, stored_checksums = self.arrays.setdefault(name, np.stack([observed, checksums]))
+        pairs = (stored, observed), (np.abs(stored_checksums), np.abs(checksums))
+        if not all(a.shape == b.shape and np.allclose(a, b, _SAME, _SAME) for a, b in pairs):
             raise self._foreign("other data or another design")
 
     def save(self, now: bool = False) -> None:
-        if self.path is None or not (
-            now or time.monotonic() > self._saved + _SECONDS_BETWEEN_SAVES
-        ):
+        is_due = now or time.monotonic() > self._saved + _SECONDS_BETWEEN_SAVES
+        if self.path is None or not is_due:
             return
         partial = self.path.with_name(f".{self.path.name}.partial")
         contents: dict[str, Any] = {_FORMAT: json.dumps(self._options), **self.arrays}

@@ -60,7 +60,7 @@ def run_null(
     seen = Seen(*(values[order] for values in observed.seen))
     if (np.diff(order) < 0).any():
         job = dataclasses.replace(job, order=order)
-    checkpoint.vouch(f"data {label}", np.stack([seen.height, observed.checksum[order]]))
+    checkpoint.vouch(f"data {label}", seen.height, observed.checksum[order])
 
     scale = job.problem.scale
     features = job.sweep(seen.exact, scale.quick_size) if job.sweep else None
