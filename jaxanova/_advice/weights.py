@@ -15,8 +15,8 @@ from jaxanova._messages import Note
 from jaxanova._typing import Array
 
 _WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
-_SPREAD = {"var", "vars", "variance", "variances", "varcope", "varcopes", "vi", "resms", "sigma"}
-_SPREAD |= {"se", "sem", "sd", "std", "stdev", "stderr", "error"}
+_VARIANCE = {"var", "vars", "variance", "variances", "varcope", "varcopes", "vi", "resms"}
+_DEVIATION = {"se", "sei", "sem", "sd", "std", "stdev", "stderr", "error", "sigma"}
 _INVERSE = {"inv", "inverse", "over", "recip", "precision", "w", "weight", "weights", "by"}
 
 _MOST_RESPONSES, _MOST_PARAMETERS, _FEWEST_RESIDUAL_DF = 200, 50, 8
@@ -39,11 +39,8 @@ class Slope(NamedTuple):
 
 def doubtful_weights(plan: Plan, sample: Sample) -> Iterator[Note]:
     """Notice variances given as weights, and inverse variances that leave part of the error out."""
-    if _named_like_spread(sample.weights_name):
-        yield Note(
-            f"The weights {sample.weights_name!r} are named like variances, but weights are "
-            f"inverse variances: the noisiest observations now count the most. {_REMEDY}"
-        )
+    if text := _misnamed(sample.weights_name, plan.options.known_variances):
+        yield Note(text)
         return
     by_response = sample.weights is not None
     if not by_response and not np.ptp(plan.root_weights):
@@ -71,9 +68,23 @@ def doubtful_weights(plan: Plan, sample: Sample) -> Iterator[Note]:
         yield Note(f"The weights are taken to describe all of the error. {_REMEDY}", advice=False)
 
 
-def _named_like_spread(name: str) -> bool:
+def _misnamed(name: str, as_variances: bool) -> str:
+    """Say what is wrong with a column or file of weights or variances, to judge by its name."""
     words = {word.lower() for word in _WORDS.findall(os.path.basename(name))}
-    return bool(words & _SPREAD) and not words & _INVERSE and not name.startswith("1/")
+    if words & _INVERSE or name.startswith("1/") or not words & (_VARIANCE | _DEVIATION):
+        return ""
+    is_squared = words & (_VARIANCE | {"sq", "squared"}) or re.search(
+        r"(?i)(se|sd|sigma)\W?2", name
+    )
+    if as_variances:
+        found = f"The variances {name!r} are named like standard errors. If they are, square them."
+        return "" if is_squared else found
+    kind = "variances" if is_squared else "standard errors"
+    remedy = _REMEDY if is_squared else _REMEDY.replace("give them", "give their squares")
+    return (
+        f"The weights {name!r} are named like {kind}, but weights are inverse variances: the "
+        f"noisiest observations now count the most. {remedy}"
+    )
 
 
 def _unit_means(plan: Plan, sample: Sample) -> tuple[Array, Array, Array]:

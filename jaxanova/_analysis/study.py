@@ -16,7 +16,7 @@ from jaxanova._messages import InputError
 
 
 class Study(NamedTuple):
-    """`weights_name` is the column or file that the weights came from, if any."""
+    """`weights_name` is the column or file that the weights or variances came from, if any."""
 
     inputs: Inputs
     planner: Planner
@@ -50,5 +50,5 @@ def open_study(
     inputs = gather(parsed, table, responses, given, covariates, called)
     options = with_varying(options, inputs.covariates)
     planner = functools.partial(build_plan, parsed, inputs.table.frame, options, inputs.row_weights)
-    weights_name = str(weights) if isinstance(weights, str | os.PathLike) else ""
+    weights_name = str(given) if isinstance(given, str | os.PathLike) else ""
     return Study(inputs, planner, weights_name)

@@ -19,7 +19,7 @@ import numpy as np
 from jaxanova._analysis.publishing import with_outliers
 from jaxanova._cli import followups, reading, record
 from jaxanova._cli.estimates import requested
-from jaxanova._cli.parser import build_parser
+from jaxanova._cli.parser import parse
 from jaxanova._cli.permutations import Wanted, testable_terms
 from jaxanova._cli.terminal import Terminal
 from jaxanova._findings.anatomy import Anatomy
@@ -97,7 +97,7 @@ def _with_anatomy(
 def _first_command(results: Results) -> argparse.Namespace | None:
     """Give the flags of the `fit` that made the results; none if Python did."""
     fit = results.record.get("fit")
-    return build_parser().parse_args(fit["arguments"]) if fit else None
+    return parse(fit["arguments"]) if fit else None
 
 
 def _with_absolute_paths(arguments: argparse.Namespace) -> argparse.Namespace:

@@ -83,12 +83,25 @@ class Analysis:
 
     def _check_design(self, plan: Plan) -> None:
         self.requests = requested(plan, self.arguments)
-        if self.arguments.multivariate and not plan.within:
-            raise InputError("Multivariate tests need within-subject factors, and so --subject.")
+        self._check_extras(plan)
         if self.permutations:
             contrasts = [name for name, request in self.requests.items() if request.is_contrast]
             self.tests = self.permutations.tests(plan, contrasts, testable_terms(plan) + contrasts)
             self.permutations.check_design(plan, [t for t in self.tests if t not in contrasts])
+
+    def _check_extras(self, plan: Plan) -> None:
+        if self.extras.multivariate and not plan.within:
+            raise InputError("Multivariate tests need within-subject factors, and so --subject.")
+        kinds = set(self.extras.effect_size)
+        if COHENS_D in kinds and not self.arguments.contrast:
+            raise InputError("--effect-size d is Cohen's d of contrasts, so it needs --contrast.")
+        options = plan.options
+        by_response = plan.formula.random or options.known_variances or options.variance_groups
+        if by_response and (shares := kinds - {COHENS_D, "partial_eta2"}):
+            raise InputError(
+                f"This model has no sums of squares that add up, and so no {min(shares)}. "
+                "Use --effect-size partial_eta2."
+            )
 
     def _fit(self) -> Results:
         arguments = self.arguments
@@ -144,9 +157,10 @@ class Analysis:
                 )
         except Exception as error:
             if self.folder:
+                self.folder = output.free_folder(self.folder)
                 with outliving_the_terminal():
                     self._save(results, extras)
-                out = shlex.quote(str(self.arguments.out))
+                out = shlex.quote(str(self.folder))
                 error.add_note(f"The fit itself is saved; jaxanova add {out} takes it from there.")
             raise
         return results

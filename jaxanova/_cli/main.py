@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from types import ModuleType
 
-from jaxanova._cli.parser import build_parser
+from jaxanova._cli.parser import parse
 from jaxanova._cli.terminal import Terminal
 from jaxanova._messages import InputError, MissingExtraError
 
@@ -31,7 +31,7 @@ def _command(name: str) -> ModuleType:
 
 def main(argv: Sequence[str] | None = None) -> int:
     typed = list(sys.argv[1:] if argv is None else argv)
-    arguments = build_parser().parse_args(typed)
+    arguments = parse(typed)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     terminal = Terminal(typed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import os
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -14,7 +15,7 @@ from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError
 from jaxanova._saving import maps
 from jaxanova._saving.archive import ARRAYS
-from jaxanova._saving.folder import check_folder, check_names, check_room
+from jaxanova._saving.folder import MANIFEST, check_folder, check_names, check_room
 from jaxanova._saving.maps import Extras
 from jaxanova._saving.names import Names
 
@@ -35,9 +36,19 @@ def check_out(arguments: argparse.Namespace) -> Path | None:
         return None
     folder = check_folder(arguments.out, arguments.overwrite)
     checkpoint = Path(arguments.checkpoint or os.sep).expanduser().absolute()
-    if folder in checkpoint.parents and not arguments.overwrite:
+    in_the_way = checkpoint in (folder, *folder.parents) and arguments.checkpoint
+    if in_the_way or (folder in checkpoint.parents and not arguments.overwrite):
         raise InputError("Keep the checkpoint outside the folder given to --out.")
     return folder
+
+
+def free_folder(folder: Path) -> Path:
+    """Give the folder, or a new one beside it if it holds results that a failed run must spare."""
+    if not (folder / MANIFEST).exists():
+        return folder
+    folder = folder.resolve()
+    names = (f"{folder.name}-fit-{number}" for number in itertools.count(1))
+    return folder.parent / next(name for name in names if not os.path.lexists(folder.parent / name))
 
 
 def _names(layout: Layout, tests: Iterable[str], extras: Extras) -> list[str]:

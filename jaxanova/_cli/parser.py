@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import re
 
 from jaxanova._cli import values
 from jaxanova._version import __version__
@@ -19,6 +20,17 @@ _ADD_EXAMPLE = """example:
   jaxanova add results --contrast "hard: task[hard] - task[easy]" --tfce
 """
 _SWITCH = argparse.BooleanOptionalAction
+
+
+def parse(typed: list[str]) -> argparse.Namespace:
+    """Read a command. argparse alone would take the codes of `--missing -9,-99` for a flag."""
+    words: list[str] = []
+    for word in typed:
+        if words[-1:] == ["--missing"] and re.match(r"-[\d.]", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return build_parser().parse_args(words)
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -27,6 +27,7 @@ def advise(plan: Plan) -> Iterator[Note]:
     yield from subject_advice.information_between_subjects(plan, variables)
     yield from codes.covariates_that_are_labels(plan, subjects)
     yield from codes.covariates_with_missing_codes(plan)
+    yield from codes.levels_that_are_missing_codes(plan)
     yield from _far_zeros(plan)
     yield from _empty_cells(plan)
     yield from _other_hypotheses(plan)

@@ -6,9 +6,10 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from jaxanova._design.columns import row_titles
-from jaxanova._design.identifiers import names_subjects
+from jaxanova._design.identifiers import names_quantity, names_subjects
 from jaxanova._design.plan import Plan
 from jaxanova._design.suggestions import written_name
 from jaxanova._messages import Note, counted, listing
@@ -21,6 +22,7 @@ _SURVEY_CODES = [
     *(nines / 9 * digit for nines in _NINES[:4] for digit in (7, 8)),  # 77, 888
     *(nines + part for nines in _NINES[:4] for part in (0.9, 0.99)),
     9.0,
+    999.25,
 ]
 _INTEGER_LIMITS = [-32768, -32767, 32767, 65535, -(2.0**31), 2.0**31 - 1]
 _CODES = np.array([*_SURVEY_CODES, *np.negative(_SURVEY_CODES), *_INTEGER_LIMITS, -1.0])
@@ -34,10 +36,7 @@ _LABEL_NAME = re.compile(
     r"|litter|cage|group|grp|dx|diagnosis|condition|cond|race|ethnicity|region|country)"
     r"[_ .]?(id|code|no|nr|num|number)?|\w+[_ .](id|code)|(?-i:\w*[a-z]I[Dd])"
 )
-_QUANTITY_NAME = re.compile(
-    r"(?i)time|day|week|month|year|hour|min|sec|age|dose|conc|load|size|score|count|total|temp"
-    r"|trial|order|visit|wave|edu|^n[_ .]|^num|^[txz]\d?$"
-)
+_COUNT_NAME = re.compile(r"(?i)^(n|num|number)[_ .]|[_ .]count$")
 _MOST_GROUPS = 10
 
 
@@ -64,7 +63,8 @@ def _stands_apart(code: float, others: Array) -> bool:
     if code <= -88 and low >= 0:
         return True  # However wide its range, a variable that is never negative is not -99.
     # Small codes are also honest values, as in doses of 0, 1, 3 and 9.
-    return bool(span > 0 and gap > (3 if abs(code) < 10 else 1) * span)
+    in_doubt = abs(code) < 10 and not code < 0 < low
+    return bool(span > 0 and gap > (3 if in_doubt else 1) * span)
 
 
 def missing_code_note(what: str, codes: list[float], where: str, in_table: bool = True) -> Note:
@@ -92,15 +92,30 @@ def covariates_with_missing_codes(plan: Plan) -> Iterator[Note]:
             yield missing_code_note(f"{name!r} is", codes, rows_with(plan, np.isin(values, codes)))
 
 
+def levels_that_are_missing_codes(plan: Plan) -> Iterator[Note]:
+    """Notice a level such as -999 among words, or among small numbers."""
+    for name, factor in plan.model.factors.items():
+        if len(factor.levels) > _MOST_GROUPS or name in plan.options.subject:
+            continue
+        numbers = np.asarray(pd.to_numeric(list(factor.levels), errors="coerce"), float)
+        coded = is_missing_code(numbers) & ((numbers <= -9) | (numbers >= 98))
+        others = numbers[~coded]
+        if coded.any() and len(others) > 1 and not (np.abs(others) > _MOST_GROUPS).any():
+            where = rows_with(plan, coded[factor.codes])
+            yield missing_code_note(f"Factor {name!r} is", numbers[coded].tolist(), where)
+
+
 def _codes_groups(name: str, column: Array, crossed: bool) -> bool:
     """Tell whether whole numbers look like labels. Two values alone fit the same either way."""
     values, counts = np.unique(column, return_counts=True)
     if not (2 if crossed else 3) <= len(values) <= len(column) / 2:
         return False
     consecutive, few = (np.diff(values) == 1).all(), len(values) <= _MOST_GROUPS
+    if _COUNT_NAME.search(name):
+        return False
     if _LABEL_NAME.fullmatch(name) or (few and consecutive and values[0] in (0, 1)):
         return True
-    if _QUANTITY_NAME.search(name) or len(values) < 3:
+    if names_quantity(name) or len(values) < 3:
         return False
     if few:  # Such as 1, 2 and 4, or 101, 102 and 103; but not years.
         return bool(values[0] % 100 == 1 and np.ptp(values) < _MOST_GROUPS and values[0] < 1900)

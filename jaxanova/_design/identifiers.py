@@ -28,6 +28,14 @@ _COUNTER = re.compile(
     r"(?i)(\w+[_ .])?(rep|repl|replicate|replication|repeat|run|trial|order|index|obs|observation"
     r"|row|well|lane)s?[_ .-]?(id|no|nr|num|number|\d+)?"
 )
+_QUANTITY_NAME = re.compile(
+    r"(?i)time|day|week|month|year|hour|(?<![a-z])(min|sec|age)|dose|conc|load|size|score|count"
+    r"|total|temp|trial|order|visit|wave|edu|weight|height|bmi|iq|^[txz]\d?$"
+)
+_GROUP_NAME = re.compile(
+    r"(?i)(\w+[_ .])?(group|grp|sex|gender|dx|diagnosis|cohort|genotype|strain)"
+)
+_BIDS_SUBJECT = re.compile(r"(?<![A-Za-z0-9])sub-[A-Za-z0-9]+")
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}")
 
 # Tables that also hold thousands of responses have their design at one end or the other.
@@ -54,10 +62,20 @@ class Candidate(NamedTuple):
     rows: Grouping
     likeness: Likeness
     summary: str
+    is_id: bool = True  # Or else the column only betrays the subjects, as their ages do.
 
 
 def names_subjects(name: str) -> bool:
     return bool(_CERTAIN_NAME.fullmatch(name) or _USUAL_NAME.fullmatch(name))
+
+
+def names_quantity(name: str) -> bool:
+    return bool(_QUANTITY_NAME.search(name))
+
+
+def names_group(name: str) -> bool:
+    """Tell whether a factor's name is one of those that hardly ever vary within a subject."""
+    return bool(_GROUP_NAME.fullmatch(name))
 
 
 def _log_chance_of_so_few(found: int, trials: int, chance: float) -> float:
@@ -142,7 +160,20 @@ def assess(column: pd.Series, variables: Variables) -> Candidate | None:
     likeness = Likeness.BY_NAME if named else _by_pattern(name, labels, rows, variables)
     values = rows.count - (len(column) - len(labels))
     summary = f"{name!r} has {values:,} values in {len(labels):,} rows"
-    return Candidate(name, rows, likeness, summary) if likeness else None
+    is_id = named or not names_quantity(name)
+    return Candidate(name, rows, likeness, summary, is_id) if likeness else None
+
+
+def _inside_names(column: pd.Series) -> Candidate | None:
+    """Find subjects that repeat inside the names of samples or files, as in 'sub-03_ses-1'."""
+    if not isinstance(column.iloc[0], str) or not _BIDS_SUBJECT.search(column.iloc[0]):
+        return None
+    found = [_BIDS_SUBJECT.findall(str(cell)) for cell in column]
+    rows = Grouping.of(np.array([own[-1] if own else None for own in found], object))
+    if not rows.pairs or rows.count < 2:
+        return None
+    summary = f"{column.name!r} names {rows.count:,} subjects in {len(column):,} rows"
+    return Candidate(str(column.name), rows, Likeness.BY_PATTERN, summary, is_id=False)
 
 
 def _positions_to_search(table: pd.DataFrame) -> list[int]:
@@ -161,12 +192,18 @@ def _positions_to_search(table: pd.DataFrame) -> list[int]:
 
 def unused_candidates(plan: Plan, variables: Variables) -> Iterator[Candidate]:
     """Find the columns that might identify subjects, among those that the analysis ignores."""
+    table, rows = plan.table, plan.rows.ravel()
     responses = {symbol.column for symbol in plan.formula.responses}
-    used = {*plan.formula.columns, *plan.options.subject, *responses}
-    rows = plan.rows.ravel()
-    for position in _positions_to_search(plan.table):
-        name = plan.table.columns[position]
-        if name in used:
+    columns = [table.iloc[:, position] for position in _positions_to_search(table)]
+    columns += [
+        table.index.get_level_values(level).to_series()
+        for level, name in enumerate(table.index.names)
+        if isinstance(name, str) and name not in table.columns
+    ]
+    for column in columns:
+        if column.name in (*plan.formula.columns, *plan.options.subject):
             continue
-        if found := assess(plan.table.iloc[:, position].iloc[rows], variables):
+        column = column.iloc[rows]
+        found = None if column.name in responses else assess(column, variables)
+        if found := found or _inside_names(column):
             yield found

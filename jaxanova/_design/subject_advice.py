@@ -12,6 +12,7 @@ from jaxanova._design.identifiers import (
     Candidate,
     Likeness,
     assess,
+    names_group,
     names_subjects,
     unused_candidates,
 )
@@ -59,8 +60,15 @@ def ignored_subjects(plan: Plan, variables: Variables) -> list[Candidate]:
         )
     ]
     if plan.random or plan.formula.random:
-        found = [candidate for candidate in found if candidate.likeness == Likeness.BY_NAME]
-    return sorted(found, key=lambda candidate: (-candidate.likeness, -candidate.rows.count))
+        # Subjects within sites are more numerous than the sites; trials or items need not be.
+        finest = max(units.rows.count for units in random_units(plan, variables))
+        found = [
+            candidate
+            for candidate in found
+            if candidate.likeness == Likeness.BY_NAME
+            or (candidate.likeness == Likeness.BY_PATTERN and candidate.rows.count > finest)
+        ]
+    return sorted(found, key=lambda own: (-own.likeness, not own.is_id, -own.rows.count))
 
 
 def _models_subjects(plan: Plan, variables: Variables) -> bool:
@@ -71,9 +79,21 @@ def _models_subjects(plan: Plan, variables: Variables) -> bool:
 
 def remedy(plan: Plan, variables: Variables, subjects: Candidate) -> str:
     """Say how to analyse a column as the subjects, keeping any random terms that are there."""
-    units = Units((subjects.name,), subjects.rows)
+    if not subjects.is_id:
+        name = "subject" if "subject" not in plan.table.columns else "subject_id"
+        advice = _remedy(plan, variables, Units((name,), subjects.rows))
+        return f"give the subjects' IDs a column {name!r}, and {advice}"
+    advice = _remedy(plan, variables, Units((subjects.name,), subjects.rows))
+    for name in filter(names_group, variables.varying(subjects.rows)):
+        split = Units((name, subjects.name), subjects.rows.split(variables.columns[name]))
+        instead = _remedy(plan, variables, split) if split.rows.pairs else "all is well"
+        return f"{advice}. But if the IDs start afresh in each level of {name!r}, {instead}"
+    return advice
+
+
+def _remedy(plan: Plan, variables: Variables, units: Units) -> str:
     if plan.random:
-        call = mixed_call(variables, *_random_units(plan, variables), units)
+        call = mixed_call(variables, *random_units(plan, variables), units)
         return f"leave out random= and call {call}"
     return _in_place_of_options(plan, repeated_measures(variables, units))
 
@@ -172,12 +192,13 @@ def _units(term: Term, variables: Variables) -> Units:
     return Units(tuple(enough[-1:]) or term.factors, cells)
 
 
-def _random_units(plan: Plan, variables: Variables) -> list[Units]:
+def random_units(plan: Plan, variables: Variables) -> list[Units]:
     """List the random factors, as opposed to their interactions with conditions."""
+    terms = [*plan.random, *(Term(term.label, term.group) for term in plan.formula.random)]
     found: dict[tuple[str, ...], Units] = {}
-    for term in plan.random:
+    for term in terms:
         units = _units(term, variables)
-        lower = [other for other in plan.random if set(other.factors) < set(term.factors)]
+        lower = [other for other in terms if set(other.factors) < set(term.factors)]
         if len(units.columns) == 1 or not lower:
             found.setdefault(units.columns, units)
     return list(found.values())
@@ -195,7 +216,7 @@ def information_between_subjects(plan: Plan, variables: Variables) -> Iterator[N
     They fit each level as if it were fixed, so whatever varies within levels is estimated from
     that variation alone.
     """
-    everyone = _random_units(plan, variables)
+    everyone = random_units(plan, variables) if plan.random else []
     fixed = {symbol.column for term in fixed_terms(plan.formula, everyone) for symbol in term}
     for units in everyone:
         if fixed.isdisjoint(variables.varying(units.rows)):

@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxanova._design.formula import Formula
 from jaxanova._design.groupings import Grouping, Variables
+from jaxanova._design.identifiers import names_group
 from jaxanova._design.model import Model, Term, distinct_rows
 from jaxanova._design.suggestions import Units, mixed_call, repeated_measures
 from jaxanova._design.variables import make_factor
@@ -21,7 +22,6 @@ from jaxanova._messages import InputError, Note, counted, listing
 from jaxanova._typing import Array
 
 _SUBJECTS_SHOWN = 12
-_GROUP_NAME = re.compile(r"(?i)group|grp|site|sex|gender|dx|diagnosis|cohort|genotype|strain|arm")
 _OCCASION_NAME = re.compile(r"(?i)time|visit|ses|wave|day|week|month|year|phase|period|run")
 
 
@@ -89,6 +89,8 @@ def arrange_subjects(
         text = _describe_incomplete(subjects, variables, model, within, rows)
         _check_what_is_left(variables, rows[complete], text)
         notes.append(Note(text))
+    elif any(map(names_group, within)) and (text := _renumbering(subjects, variables)):
+        notes.append(Note(text.strip()))
     return Arrangement(rows[complete], within, [*notes, *_without_rows(subjects, lost)])
 
 
@@ -154,7 +156,7 @@ def _renumbering(subjects: _Subjects, variables: Variables) -> str:
         from_the_start = all(own[-1] == len(own) - 1 for own in ids)
         nothing_stays = len(varying) == len(variables.columns)
         repeats = conditions.count > 1
-        if _GROUP_NAME.search(name) or (from_the_start and nothing_stays and repeats):
+        if names_group(name) or (from_the_start and nothing_stays and repeats):
             return (
                 f" {name!r} was read as within-subject. If subjects are numbered afresh inside "
                 f"each of its levels, pass subject={[name, *subjects.columns]!r} instead."
@@ -216,7 +218,7 @@ def _describe_incomplete(
     if len(incomplete) > _SUBJECTS_SHOWN:
         cases.append("...")
     found = f"Left out {counted(len(incomplete), 'subject')} without every condition"
-    if renumbering and any(map(_GROUP_NAME.search, within)):
+    if renumbering and any(map(names_group, within)):
         return f"{found}: {'; '.join(cases)}.{renumbering}"  # Hardly anyone is in two groups.
     return f"{found}: {'; '.join(cases)}. To keep them, {remedy}"
 

@@ -55,6 +55,10 @@ def _formula_text(formula: Formula, terms: Sequence[Product]) -> str:
     """Write the formula with only some of its terms; in the user's own words if all are kept."""
     if len(terms) == len(formula.terms):
         return formula.text.strip()
+    return _fixed_part(formula, terms)
+
+
+def _fixed_part(formula: Formula, terms: Sequence[Product]) -> str:
     left = " + ".join(_written_term((symbol,), formula) for symbol in formula.responses)
     right = [_written_term(term, formula) for term in terms if term]
     if right and () not in terms:
@@ -106,11 +110,15 @@ def _random_terms(variables: Variables, terms: Sequence[Product], units: Units) 
         yield f"({' + '.join(effects)} | {group})"
 
 
-def mixed_call(variables: Variables, *units: Units) -> str:
-    """Give the call that fits the formula as a mixed model, with its random terms in full."""
+def mixed_call(variables: Variables, *units: Units, afresh: bool = False) -> str:
+    """Give the call that fits the formula as a mixed model, with its random terms in full.
+
+    Random terms that the formula has already are kept, unless all are written `afresh`.
+    """
     terms = fixed_terms(variables.formula, units)
     random = [text for unit in units for text in _random_terms(variables, terms, unit)]
-    formula = " + ".join([_formula_text(variables.formula, terms), *dict.fromkeys(random)])
+    start = (_fixed_part if afresh else _formula_text)(variables.formula, terms)
+    formula = " + ".join([start, *dict.fromkeys(random)])
     return f"anova({formula!r}, ...)"
 
 

@@ -51,6 +51,8 @@ SLIPS = {
     "numbered afresh": ("~ group * time", AFRESH, SUBJECT),
     "a change of group": ("~ group + time", CONVERTS, SUBJECT),
     "several rows in a cell": ("~ group * cue", TWO_WITHIN, SUBJECT),
+    "trials, with an intercept alone": ("~ group * cue + (1 | id)", TWO_WITHIN, {}),
+    "trials, with random subjects": ("~ group * cue + group:id", TWO_WITHIN, RANDOM),
     "a covariate within": ("~ group * days", DAYS, SUBJECT),
     "crossover": ("~ sequence + period + drug", CROSSOVER, SUBJECT),
     "random, with a covariate within": ("~ group * days + group:id", DAYS, RANDOM),

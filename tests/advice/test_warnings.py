@@ -1,5 +1,6 @@
 """Slips that a table or its responses reveal are pointed out, and ordinary analyses are not."""
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -173,7 +174,8 @@ def test_weights_that_are_variances_or_leave_out_the_variance_between_subjects()
     assert "were variances" in advice("~ group", table, y, "v")
     for name, warned in {"varcope": True, "betaSE": True, "inv_var": False, "seats": False}.items():
         said = advice("~ group", table.assign(**{name: 1 / table["v"]}), y, name)
-        assert ("named like variances" in said) == warned == bool(said)
+        assert ("named like" in said) == warned == bool(said)
+        assert ("their squares" in said) == (name == "betaSE")
 
 
 @pytest.mark.parametrize(
@@ -201,3 +203,62 @@ def test_real_counts_are_recognised_and_their_logarithms_are_not():
     said = advice("~ sex * time", table[one], counts[one])
     assert said.startswith("The responses look like raw counts")
     assert not advice("~ sex * time", table[one], np.log2(counts[one] + 1))
+
+
+def test_subjects_in_the_index_in_names_or_within_sites():
+    table = VISITS[["group", "time"]]
+    assert "subject='who'" in advice("~ group * time", table.set_axis(VISITS["id"].rename("who")))
+    named = table.assign(sample="sub-" + VISITS["id"] + "_ses-" + VISITS["time"])
+    assert "a column 'subject', and pass subject='subject'" in advice("~ group * time", named)
+    sites = table.assign(who=VISITS["id"], site=np.array(list("uvwx"))[WHO % 4])
+    assert "(1 | site) + (1 | who)'" in advice("~ group * time + (1 | site)", sites)
+    assert not advice("~ group * time + (1 | site) + (1 | who)", sites, noise(72, 50))
+    aged = advice("~ time", table.assign(age=20 + WHO), noise(72, 50) + noise(24, 50, seed=1)[WHO])
+    assert "'age' has 24 values" in aged and "='age'" not in aged
+
+
+def test_ids_that_start_afresh_in_balanced_groups():
+    table = VISITS.assign(id=WHO % 12)
+    for options in ({}, {"subject": "id"}):
+        assert "subject=['group', 'id']" in advice("~ group * time", table, **options)
+
+
+def test_trials_need_a_random_term_only_if_subjects_differ_in_the_effect():
+    table = repeated(groups=(12,), cue=2, trial=3)[0]
+    y = noise(72, 100) + np.repeat(noise(12, 100, seed=1), 6, axis=0)
+    assert not advice("~ cue + (1 | id)", table, y)
+    y += np.repeat(noise(24, 100, seed=2), 3, axis=0)
+    assert "'~ cue + (1 | id) + (1 | id:cue)'" in advice("~ cue + (1 | id)", table, y)
+    assert not advice("~ cue + (1 + cue | id)", table, y)
+
+
+def test_copied_rows_and_coded_levels():
+    table, y = VISITS[::3].reset_index(drop=True), noise(24, 40)
+    y[9] = y[4]
+    assert "Rows 4 (s04) and 9 (s09) have the same value" in advice("~ group", table, y)
+    table.loc[3, "group"] = "-999"
+    assert "Factor 'group' is -999 in 1 row (3 (s03))" in advice("~ group", table)
+
+
+@pytest.mark.parametrize(
+    ("study", "formula", "column"),
+    [
+        ("wager_emotionreg", "~ reappraisal_success", "file"),
+        ("pain21_4mm", "~ 1", "cope"),
+        ("brainstat_thickness", "~ age", "file"),
+        ("afni_class_cases/4.RanSlp", "~ cond + RT + (1 | subject)", "file"),
+    ],
+)
+def test_real_images_get_no_warning(study, formula, column):
+    folder = shared("studies", study)
+    table = pd.read_csv(folder / "table.csv")
+    table = table.query("hemi == 'lh'") if "hemi" in table else table
+    y = np.array([nib.load(folder / name).get_fdata().ravel() for name in table[column]])
+    assert not advice(formula, table, y[:, (y != 0).all(axis=0)])
+
+
+def test_real_tracts_with_gaps_get_no_warning():
+    table, y = (pd.read_csv(shared("studies", "dti_ms", f"{n}.csv")) for n in ("table", "rcst"))
+    assert not advice(
+        "~ group + sex + days + (1 + days | subject)", table, y.iloc[:, 1:].to_numpy()
+    )

@@ -53,7 +53,7 @@ def test_a_sheet_with_codes_exclusions_and_ordered_levels(fitted):
     ]
     fit = fitted("sheet.csv", "score ~ time", *flags)
     assert any("pass --missing=-9999" in note for note in fit.notes)
-    fit = fitted("sheet.csv", "score ~ time", *flags, "--missing=-9999")
+    fit = fitted("sheet.csv", "score ~ time", *flags, "--missing", "-9999,-888")
     close(fit["time"].F, stats.ttest_rel(*np.delete(y, [3, 7, 8], 0).T).statistic ** 2)
     assert list(fit.means("time").labels["time"]) == ["post", "pre"]
     notes = " ".join(fit.notes)

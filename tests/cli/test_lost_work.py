@@ -60,6 +60,9 @@ def is_saved():
         ("--background none.nii", "none.nii"),
         ("--multivariate", "--subject"),
         ("--counts", "--responses"),
+        ("--checkpoint out", "outside the folder"),
+        ("--blocks a", "constant within blocks"),
+        ("--unequal-variances a --effect-size eta2", "partial_eta2"),
     ],
 )
 def test_faults_are_found_before_any_image_is_read(flags, message, command, monkeypatch):
@@ -126,6 +129,14 @@ def test_failed_permutations_leave_the_fit(error, command, monkeypatch):
     monkeypatch.setattr("jaxanova._resampling.permuting.permute", failing(error))
     code, _, errors = command(*FIT, "--contrast", "c: a[x] - a[y]", "--tfce")
     assert code == 2 and is_saved() and list(ja.load("out").included) == ["c"]
-    assert "jaxanova add out" in errors and (
+    assert "out takes it from there" in errors and (
         "--memory" in errors or "--variance-groups g" in errors
     )
+
+
+def test_a_run_that_fails_does_not_replace_finished_results(command, monkeypatch):
+    assert command(*FIT, "--means", "a")[0] == 0
+    monkeypatch.setattr("jaxanova._resampling.permuting.permute", failing(MemoryError()))
+    code, _, errors = command(*FIT, "--overwrite", "--tfce")
+    assert code == 2 and "out-fit-1" in errors and ja.load("out-fit-1").terms == ("a", "b", "a:b")
+    assert list(ja.load("out").included) == ["means a"]
