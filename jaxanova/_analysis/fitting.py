@@ -23,15 +23,20 @@ def fit_joined(joined: Joined, weights_name: str = "") -> Fit:
     if beside.weights is not None and not plan.options.known_variances:
         notes.append(Note("Each response has its own weights.", advice=False))
     notes += model.notes(layout.noun)
-    notes += _advice(observations, layout, weights_name)
+    notes += _advice(observations, layout, weights_name, notes)
     issue(notes)
     return Fit(Results(model, layout, tuple(notes), observations, inputs=joined.files))
 
 
-def _advice(observations: Observations, layout: Layout, weights_name: str) -> list[Note]:
+def _advice(
+    observations: Observations, layout: Layout, weights_name: str, said: list[Note]
+) -> list[Note]:
     """Look at a sample of the responses. Of stored ones, only the first block is read again."""
     plan, weights = observations.task.plan, observations.beside.weights
     columns = sampled_columns(observations.blocks.widths[0], plan.rows.size)
     own = None if weights is None or plan.options.known_variances else weights[:, columns]
     sample = Sample(layout, columns, observations.sample(columns), own, weights_name)
-    return [*advise_on_responses(plan, sample), *unequal_variance_notes(plan, sample.values, own)]
+    return [
+        *advise_on_responses(plan, sample, said),
+        *unequal_variance_notes(plan, sample.values, own),
+    ]
