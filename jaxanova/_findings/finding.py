@@ -97,8 +97,8 @@ class Finding:
             if self.correction == "p_cluster_mass" and forming:
                 text += f", of clusters formed at p < {forming:g}"
         if self.survives.any() and self.correction in (BY_FDR, "p_fwe"):
-            least = np.floor(100 * self.strength[self.survives].min()) / 100
-            text += f"; here {'|Z|' if self.directions else 'Z'} ≥ {least:.2f}"
+            least = self.strength[self.survives].min()
+            text += f"; the smallest {'|Z|' if self.directions else 'Z'} kept is {least:.2f}"
         return text
 
     def counts(self) -> dict[str, int]:

@@ -126,6 +126,8 @@ def _table_notes(study: Study, outcome: Outcome) -> Iterator[str]:
             f"Under a cluster's peak are up to {MOST_SUB_PEAKS} further local maxima, at least "
             f"{peak_spacing(study.layout):g} mm apart."
         )
+    if "onset" in outcome.table and outcome.table["onset"].dtype.kind in "iuf":
+        yield "Times are in the data's own unit, which for MNE is seconds."
     if anatomy.surface is not None:
         yield "Coordinates and areas are those of the mesh."
     if anatomy.regions is not None:

@@ -34,8 +34,10 @@ def shown_map(outcome: Outcome) -> tuple[Array, Scale]:
 
 
 def _map_caption(outcome: Outcome) -> str:
-    words = outcome.finding.directions
-    colours = f"Warm colours: {words[0]}. Cool colours: {words[1]}. " if words else ""
+    words, colours = outcome.finding.directions, ""
+    for sign in reversed(shown_map(outcome)[1].signs):
+        if words:
+            colours += f"{'Warm' if sign > 0 else 'Cool'} colours: {words[sign < 0]}. "
     if not outcome.finding.survives.any():
         return f"Nothing survives: this is for checking the data. {colours}".strip()
     return colours + outcome.threshold

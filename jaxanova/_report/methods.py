@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 
 from jaxanova._design.options import ROMAN
 from jaxanova._findings.collect import describe_rows
 from jaxanova._findings.outcome import Outcome
 from jaxanova._messages import counted, listing
-from jaxanova._report.study import Study
+from jaxanova._report.study import Study, voxel_size
 from jaxanova._results.estimates import rows_of
 from jaxanova._results.extents import is_volume
 from jaxanova._results.permutations import Permutations, record_of
@@ -16,10 +17,12 @@ from jaxanova._results.results import Results
 from jaxanova._version import __version__
 
 _ALL = 99  # Lists of names are not cut short, within reason.
+_STEP = re.compile(r"(Excluded|Dropped|Left out|Averaged|Smoothed|Analysed) |Read .* as missing")
+_END_OF_STEP = re.compile(r"\.$|\. |: | \(see ")
 
 
 def methods(study: Study, outcomes: Sequence[Outcome]) -> str:
-    sentences = [*_model(study.results), *_directions(study.results)]
+    sentences = [*_preparation(study.results), *_model(study.results), *_directions(study.results)]
     for name, item in study.results.included.items():
         if isinstance(item, Permutations):
             sentences += _permutations(item)
@@ -30,6 +33,15 @@ def methods(study: Study, outcomes: Sequence[Outcome]) -> str:
     return " ".join([*sentences, *_thresholds(study, outcomes)])
 
 
+def _preparation(results: Results) -> Iterator[str]:
+    """Say what was done to the data, from the notes that record it, less their lists and advice."""
+    for note in results.notes:
+        if _STEP.match(note.text):
+            yield _END_OF_STEP.split(note.text)[0] + "."
+        elif re.match(r"Resampled .*\bthe mask\b", note.text):
+            yield "The mask was resampled to the images' grid by nearest neighbour."
+
+
 def _more(count: int) -> str:
     return f" and {count - 8:,} more" if count > 8 else ""
 
@@ -37,8 +49,8 @@ def _more(count: int) -> str:
 def _model(results: Results) -> Iterator[str]:
     plan, layout, options = results.plan, results.layout, results.plan.options
     responses = counted(int(results.model.fitted.sum()), layout.noun)
-    if layout.space and is_volume(layout):
-        responses += f" of {' x '.join(f'{side:.4g}' for side in layout.space.voxel_mm)} mm"
+    if is_volume(layout):
+        responses += f" of {voxel_size(layout)}"
     size = counted(plan.rows.size, "observation")
     if options.subject:
         size += f" of {counted(len(plan.rows), 'subject')}"

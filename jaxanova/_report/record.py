@@ -18,7 +18,7 @@ from jaxanova._report import charts, figures, surfaces, volumes
 from jaxanova._report.colours import Scale
 from jaxanova._report.lettering import Lettering
 from jaxanova._report.markup import aside, bullets, download, figure, guarded, listed, paragraph
-from jaxanova._report.study import Study
+from jaxanova._report.study import Study, voxel_size
 from jaxanova._results import tables
 from jaxanova._results.estimates import Estimates, rows_of
 from jaxanova._results.extents import is_volume
@@ -150,8 +150,7 @@ def mask(study: Study) -> Iterator[str]:
     assert layout.space
     text = f"{counted(int(fitted.sum()), layout.noun)} of {layout.space.size:,} were analysed"
     if is_volume(layout):
-        sides = " \N{MULTIPLICATION SIGN} ".join(f"{side:.4g}" for side in layout.space.voxel_mm)
-        text += f", each of {sides} mm"
+        text += f", each of {voxel_size(layout)}"
     yield paragraph(f"{text}.")
     if not fitted.any():
         return

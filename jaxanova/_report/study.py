@@ -12,6 +12,7 @@ from scipy import special
 
 from jaxanova._findings.anatomy import Anatomy
 from jaxanova._findings.finding import Finding
+from jaxanova._images.layout import Layout
 from jaxanova._report import surfaces, templates
 from jaxanova._report.brain import Brain
 from jaxanova._report.charts import Intervals
@@ -68,6 +69,14 @@ class Study:
 
     def means(self, factors: tuple[str, ...]) -> Rows:
         return self.results.means(factors[0], factors[1:])
+
+
+def voxel_size(layout: Layout) -> str:
+    """Write a voxel's sides in the order x, y, z, however the file stores them."""
+    assert layout.space
+    nearest_axis = np.abs(layout.space.affine_mm[:3, :3]).argmax(axis=0)
+    sides = layout.space.voxel_mm[np.argsort(nearest_axis, kind="stable")]
+    return " \N{MULTIPLICATION SIGN} ".join(f"{side:.4g}" for side in sides) + " mm"
 
 
 def _count_up(labels: Array) -> bool:

@@ -59,8 +59,8 @@ def test_the_map_and_the_table_show_what_scipy_finds():
     parts = [ndimage.label(kept.reshape(SHAPE) & (sign * z > 0))[0] for sign in (1, -1)]
     sizes = np.concatenate([np.bincount(part.ravel())[1:] for part in parts])
     assert len(sizes) > 5 and sorted(found.table["size"].dropna()) == sorted(sizes)
-    stated = float(found.threshold.split("≥ ")[1].rstrip("."))
-    assert 0 <= np.abs(z.ravel()[kept]).min() - stated < 0.01
+    stated = float(found.threshold.split("kept is ")[1].rstrip("."))
+    assert stated == round(np.abs(z.ravel()[kept]).min(), 2)
 
 
 def test_when_nothing_survives_the_table_keeps_its_columns():

@@ -96,6 +96,27 @@ def test_a_corrected_p_stands_beside_its_corrected_df(tmp_path, undrawn):
         assert phrase in page.text.split("Methods")[-1]
 
 
+def test_the_methods_say_what_was_done_to_the_data(tmp_path, command, undrawn):
+    y = reports.noise(*reports.SHAPE)
+    turned = reports.AFFINE[:, [2, 0, 1, 3]] * [0.5, 1, 1, 1]
+    for number, image in enumerate(y):
+        name = f"sub-{number // 2}_run-{number % 2}.nii"
+        nib.save(nib.Nifti1Image(image, turned), tmp_path / name)
+    nib.save(nib.Nifti1Image(np.ones_like(y[0]), turned), tmp_path / "mask.nii")
+    flags = ["--subject=subject", "--exclude=subject=7", "--average", "--smooth=8"]
+    flags += ["--mask", tmp_path / "mask.nii", "--out", tmp_path / "out"]
+    assert command("fit", tmp_path / "sub-{subject}_run-{run}.nii", "file ~ 1", *flags)[0] == 0
+    methods, typed = (
+        Page(tmp_path / "out/report.html").text.split("Methods")[-1].split("jaxanova fit")
+    )
+    for phrase in ("Excluded 2 rows", "Averaged 14 rows", "8 mm FWHM", "voxels in the mask"):
+        assert phrase in methods
+    assert (
+        "12 x 12 x 6 mm" in methods.replace("\N{MULTIPLICATION SIGN}", "x")
+        and "--smooth=8" in typed
+    )
+
+
 def test_many_main_effects_are_counted_apart(tmp_path, undrawn):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({f"f{i}": rng.choice(list("abc"), 120) for i in range(14)})
