@@ -38,6 +38,8 @@ def _preparation(results: Results) -> Iterator[str]:
     for note in results.notes:
         if _STEP.match(note.text):
             yield _END_OF_STEP.split(note.text)[0] + "."
+        elif "weights by voom" in note.text:
+            yield note.text
         elif re.match(r"Resampled .*\bthe mask\b", note.text):
             yield "The mask was resampled to the images' grid by nearest neighbour."
 
