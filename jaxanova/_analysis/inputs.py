@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxanova._analysis import sources
-from jaxanova._analysis.mne_sources import is_epochs, is_evoked
+from jaxanova._analysis.mne_sources import is_epochs, is_evoked, with_evoked
 from jaxanova._analysis.preparing import open_source
 from jaxanova._analysis.sources import ArraySource, ImageSource, Source
 from jaxanova._design.formula import Formula
@@ -66,7 +66,7 @@ def read_table(
         people = as_table(open_table(participants), used, levels)
         _check_numbers(people.frame, used - levels)
         table = join_participants(table, people, responses)
-    return restore_codes(table, numbers, used - levels)
+    return with_evoked(restore_codes(table, numbers, used - levels), responses)
 
 
 def _check_numbers(people: pd.DataFrame, names: Collection[str]) -> None:

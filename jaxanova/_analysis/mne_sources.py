@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,10 +11,12 @@ import pandas as pd
 
 from jaxanova._analysis.array_sources import ArraySource, Piece, Role, take_rows
 from jaxanova._images.layout import Layout
-from jaxanova._messages import InputError, Note, listing
+from jaxanova._messages import InputError, MissingExtraError, Note, listing
 from jaxanova._tables.containers import library_of
+from jaxanova._tables.history import history_of, with_history
 from jaxanova._tables.labels import Labels, spell
 from jaxanova._tables.matching import match_rows
+from jaxanova._tables.tables import Table, existing
 from jaxanova._typing import Array
 
 if TYPE_CHECKING:
@@ -26,6 +29,40 @@ def is_epochs(value: object) -> bool:
 
 def is_evoked(value: object) -> bool:
     return library_of(value) == "mne" and hasattr(value, "nave") and hasattr(value, "ch_names")
+
+
+def with_evoked(table: Table, names: Iterable[str]) -> Table:
+    """Read the files of those named columns that list FIF files, each with one Evoked."""
+    frame = table.frame
+    for name in names:
+        cells = [cell for cell in frame[name].dropna() if cell != ""] if name in frame else []
+        if not cells or not all(str(cell).endswith((".fif", ".fif.gz")) for cell in cells):
+            continue
+        paths = {cell: existing(table.folder / Path(cell).expanduser(), "file") for cell in cells}
+        found = {cell: _read_evoked(path) for cell, path in paths.items()}
+        column = np.fromiter((found.get(cell) for cell in frame[name]), object, len(frame))
+        files = [*history_of(frame).files, *map(str, paths.values())]
+        frame = with_history(frame.assign(**{name: column}), files=files)
+    return table.changed(frame)
+
+
+def _read_evoked(path: Path) -> Evoked:
+    try:
+        from mne import read_evokeds
+    except ImportError:
+        raise MissingExtraError(f"Reading {path.name} needs MNE: run pip install mne.") from None
+    try:
+        recordings = read_evokeds(path, verbose="error")
+    except (ValueError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot read an Evoked from {path} ({error}). If it holds epochs, save their average."
+        ) from None
+    if len(recordings) != 1:
+        raise InputError(
+            f"{path} holds the conditions {listing(repr(one.comment) for one in recordings)}. Save "
+            "each in a file of its own, or give anova a list of them from mne.read_evokeds."
+        )
+    return recordings[0]
 
 
 def _layout(recording: Epochs | Evoked) -> Layout:

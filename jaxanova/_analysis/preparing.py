@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxanova._analysis.averaging import average_cells
 from jaxanova._analysis.image_sources import absolute, entries_of, holds_images
+from jaxanova._analysis.mne_sources import with_evoked
 from jaxanova._design.columns import column_of, names_subjects
 from jaxanova._design.formula import Formula, parse_formula
 from jaxanova._design.options import names_of
@@ -128,7 +129,7 @@ def prepare(
     named = [part for name in names_of(factors) for part in columns_of(name, table.frame)]
     labels = {*parsed.factors, *named, *names_of(subject)}
     used = {*parsed.columns, *left, *labels}
-    table = restore_codes(as_table(table, used, labels), left, ())
+    table = with_evoked(restore_codes(as_table(table, used, labels), left, ()), left)
     for name in left:
         column = column_of(table.frame, name)
         if is_text(column) and not is_numeric(column) and not holds_images(column, table.folder):
@@ -145,17 +146,27 @@ def open_source(source: object) -> Table:
 def _prepared(source: object, steps: _Steps, value: str) -> Table:
     table = open_table(source)
     fields = [name for name in table.frame.columns if name != FILE] if is_pattern(source) else []
+    missing = steps.missing
     if steps.repeated is not None:
-        table = stack_conditions(table, steps.repeated, value)
+        table, missing = _stacked(table, steps.repeated, value, missing)
     exclude = by_column("exclude", steps.exclude or {}, "{'subject': ['07', '12']}")
     if exclude:
         table = _joined_and_excluded(table, steps.participants, exclude)
     else:
         table = _joined(table, steps.participants)
-    table = mark_missing(
-        table.changed(table.frame, *unevenness(table.frame, fields)), steps.missing
-    )
+    table = mark_missing(table.changed(table.frame, *unevenness(table.frame, fields)), missing)
     return order_levels(table, by_column("levels", steps.levels or {}, "{'dose': ['low', 'high']}"))
+
+
+def _stacked(
+    sheet: Table, repeated: Repeated, value: str, missing: Missing | None
+) -> tuple[Table, Missing | None]:
+    """Stack a sheet, having applied the codes of its own columns. Gives the codes that are left."""
+    if isinstance(missing, Mapping):
+        own = {name: codes for name, codes in missing.items() if name in sheet.frame}
+        sheet = mark_missing(sheet, own or None)
+        missing = {name: codes for name, codes in missing.items() if name not in own} or None
+    return stack_conditions(sheet, repeated, value), missing
 
 
 def _joined(table: Table, participants: object) -> Table:

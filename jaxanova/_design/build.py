@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -166,7 +167,7 @@ def _usable_rows(
     for cause, marked in causes.items():
         if (new := marked & ~dropped).any():
             count = counted(int(new.sum()), "row")
-            rows = listing(row_titles(table[new]))
+            rows = listing(itertools.compress(row_titles(table), new))
             notes.append(Note(f"Dropped {count} with {cause}: {rows}."))
             dropped |= new
     if dropped.all():

@@ -146,6 +146,8 @@ def preparation_notes(references: Sequence[Reference], what: str = "images") -> 
             f"Averaged {count:,} {what} into {counted(len(means), 'mean')}, each voxel over the "
             "images that have a value there."
         )
+        if single := len(references) - len(means):
+            text += f" Another {single:,} had nothing to be averaged with."
         notes.append(Note(text, advice=False))
     widths = sorted({reference.fwhm for reference in references})
     if widths[-1]:

@@ -209,6 +209,31 @@ def epochs_of(metadata):
     return mne.EpochsArray(Y.reshape(N, 2, 2), info, tmin=0.1, metadata=metadata, verbose=False)
 
 
+def test_a_folder_of_evoked_files(tmp_path):
+    epochs = epochs_of(None)
+    for row, group in enumerate(TABLE["g"]):
+        epochs[row].average().save(tmp_path / f"s{row:02}_{group}-ave.fif", verbose="error")
+    fit = ja.anova("file ~ g", str(tmp_path / "s{number}_{g}-ave.fif"))
+    close(fit["g"].F.ravel(), F, 1e-4)  # FIF files hold float32.
+    mne.write_evokeds(
+        tmp_path / f"s00_{TABLE['g'][0]}-ave.fif", [epochs.average()] * 2, overwrite=True
+    )
+    with pytest.raises(ja.InputError, match="each in a file of its own"):
+        ja.anova("file ~ g", str(tmp_path / "s{number}_{g}-ave.fif"))
+
+
+def test_missing_codes_of_a_column_that_is_stacked():
+    sheet = {"id": ["a", "b"], "pre": [-99, 4], "post": [5, -99]}
+    long = ja.read_table(sheet, repeated={"time": ["pre", "post"]}, missing={"post": -99})
+    close(long["value"], [-99, 5, 4, np.nan])
+
+
+def test_a_dropped_row_is_named_by_its_id():
+    table = {"subject": np.repeat(["04", "05", "06"], 2), "age": [np.nan] * 2 + [1, 2, 4, 3]}
+    notes = ja.anova("y ~ age", table | {"y": Y[:6, 0]}).notes
+    assert "0 (subject 04), 1 (subject 04)" in notes[0]
+
+
 def test_mne_keeps_channels_and_times():
     epochs = epochs_of(TABLE[["sample", "g"]])
     evoked = [epochs[i].average() for i in range(N)]
