@@ -122,9 +122,7 @@ def _reduce(
 ) -> tuple[LeastSquares, Totals, Problem]:
     p, z = blocks.basis.shape[1], blocks.columns
     y = jnp.where(weights > 0, y, 0)
-    information = product(
-        "an,nbk->abk", blocks.dense, blocks.dense.T[:, :, None] * weights[:, None]
-    )
+    information = _cross_products(blocks.dense, weights)
     information += jnp.diag(jnp.pad(blocks.unused, (0, len(information) - p)))[:, :, None]
     coefficients = times_vector(
         invert(information[:p, :p])[0], apply(blocks.dense[:p], weights * y)
@@ -145,6 +143,13 @@ def _reduce(
         totals,
         Problem(information, cross, start.residual_ss, df, blocks.dense_patterns, totals.eliminate),
     )
+
+
+def _cross_products(dense: jax.Array, weights: jax.Array) -> jax.Array:
+    """Give D'WD, (a, a, k), by way of the smaller of two arrays."""
+    if len(dense) <= weights.shape[1]:
+        return apply(dense[:, None] * dense, weights)
+    return apply(dense, dense.T[:, :, None] * weights[:, None])
 
 
 def _first_guess(blocks: Blocks, problem: Problem, sizes: jax.Array, c: jax.Array) -> jax.Array:

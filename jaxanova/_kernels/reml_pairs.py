@@ -48,6 +48,7 @@ class PairTables(NamedTuple):
     rate_products: jax.Array  # a_j a_l, (J, J, m).
     determinant: jax.Array  # The (K, K) Hessian of |Psi|, which is quadratic in psi.
     sizes: jax.Array  # A, (2, 2, m).
+    adjugates: jax.Array
     patterns: jax.Array  # E, (K, 2, 2).
     # The transposes are stored, since XLA would multiply by them at a fifth of the speed.
     dense_by_block: jax.Array  # G, (2, m, a).
@@ -138,11 +139,8 @@ class Pairs(NamedTuple):
         """Give each block's tr(N (G C G' + kappa rho rho')), for the numerator N of W; (m, k)."""
         tables = self.tables
         rho = self.residuals - apply(tables.dense_by_block, b)
-        psi, a = product("Kgh,Kk->ghk", tables.patterns, phi[:-1]), tables.sizes[..., None]
-        ss = (
-            (psi[0, 0] + phi[-1] * a[1, 1]) * rho[0] ** 2
-            + (psi[1, 1] + phi[-1] * a[0, 0]) * rho[1] ** 2
-            + 2 * (psi[0, 1] - phi[-1] * a[0, 1]) * rho[0] * rho[1]
-        )
+        psi = product("Kgh,Kk->ghk", tables.patterns, phi[:-1])
+        n = psi[:, :, None] + phi[-1] * tables.adjugates[..., None]
+        ss = n[0, 0] * rho[0] ** 2 + n[1, 1] * rho[1] ** 2 + 2 * n[0, 1] * rho[0] * rho[1]
         trace = apply(tables.information_by_block, (phi[:, None] * folded).reshape(-1, len(kappa)))
         return trace + kappa * ss

@@ -19,6 +19,7 @@ from jaxanova._typing import Array
 _LARGEST_RATIO = 1e10
 # Most searches are over after this many rounds. The others are gathered, and go on together.
 _FIRST_ROUNDS = 5
+_SINGULAR = 1e-14
 _MAX_TABLE = 10_000_000
 # With more rows than this in a level, summing by count costs more than it saves.
 _MAX_COUNT = 12
@@ -74,6 +75,8 @@ def make_pairs(blocks: Blocks, rows: Rows) -> PairDesign | None:
 
     units = blocks.block_patterns
     adjugate = np.eye(2)[:, :, None] * np.trace(sizes) - sizes
+    # Where A_i is singular, adj A_i meets only zeros. Its rounding would grow as psi squared.
+    adjugate *= np.linalg.det(sizes.T) > _SINGULAR * np.trace(sizes) ** 2
     e = np.concatenate([np.repeat(units[..., None], m, axis=-1), adjugate[None]])
     rates = np.einsum("jghi,ghi->ji", e, sizes)
     rates[-1] /= 2
@@ -95,6 +98,7 @@ def make_pairs(blocks: Blocks, rows: Rows) -> PairDesign | None:
         rate_products=times_rates(rates),
         determinant=np.outer(traces, traces) - np.einsum("kgh,lgh->kl", units, units),
         sizes=sizes,
+        adjugates=adjugate,
         dense_by_block=np.swapaxes(g, 1, 2),
         information_by_block=information.reshape(-1, m).T,
         patterns=units,

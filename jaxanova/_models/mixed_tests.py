@@ -21,8 +21,9 @@ from jaxanova._typing import Array
 _MAX_TABLE = 1_000_000
 # Up to this size, rotating all matrices at once is faster than LAPACK on each in turn.
 _MAX_ROTATED = 5
+_IN_CACHE = 32_000
 _MAX_SWEEPS = 30
-_DIAGONAL = 1e-9  # The correlation that may be left between rotated rows.
+_DIAGONAL = 1e-7  # The correlation that may be left between rotated rows.
 _EQUAL_DF = 1e-5
 
 
@@ -86,7 +87,15 @@ def f_test(
         variance, df = row_variances(rows, covariance, wobble, df_residual)
         return effects[0] ** 2 / variance[0], df[0]
     joint = _joint_forms(rows, [covariance, *wobble])
-    axes = _eigenvectors(joint[0])
+    step = max(1, _IN_CACHE // q**2)
+    runs = [slice(start, start + step) for start in range(0, len(df_residual), step)]
+    found = [_joint_test(effects[:, r], [m[..., r] for m in joint], df_residual[r]) for r in runs]
+    f, df = np.concatenate(found, axis=1)
+    return f, df
+
+
+def _joint_test(effects: Array, joint: list[Array], df_residual: Array) -> tuple[Array, Array]:
+    q, axes = len(effects), _eigenvectors(joint[0])
     variance, *wobbles = (np.einsum("iak,iak->ik", multiply(axes, m), axes) for m in joint)
     nu = _satterthwaite(variance, wobbles, df_residual)
     with np.errstate(all="ignore"):
@@ -104,16 +113,20 @@ def _eigenvectors(matrices: Array) -> Array:
     a, vectors = matrices.copy(), np.repeat(np.eye(q)[:, :, None], k, axis=2)
     pairs = list(itertools.combinations(range(q), 2))
     for _ in range(_MAX_SWEEPS):
-        if not any((a[i, j] ** 2 > _DIAGONAL**2 * a[i, i] * a[j, j]).any() for i, j in pairs):
-            break
+        diagonal = True
         for i, j in pairs:
-            _rotate(a, vectors, i, j)
+            correlated = a[i, j] ** 2 > _DIAGONAL**2 * a[i, i] * a[j, j]
+            if correlated.any():
+                _rotate(a, vectors, i, j, correlated)
+                diagonal = False
+        if diagonal:
+            break
     return vectors
 
 
-def _rotate(a: Array, vectors: Array, i: int, j: int) -> None:
+def _rotate(a: Array, vectors: Array, i: int, j: int, chosen: Array) -> None:
     """Make a[i, j] zero by Jacobi's rotation (Golub and Van Loan, Matrix Computations, 8.5)."""
-    gap, twice = a[j, j] - a[i, i], 2 * a[i, j]
+    gap, twice = a[j, j] - a[i, i], 2 * a[i, j] * chosen
     tangent = twice / np.copysign(
         np.abs(gap) + np.sqrt(gap**2 + twice**2) + np.finfo(float).tiny, gap
     )
