@@ -99,7 +99,7 @@ def simulate(work: Workload, responses: int) -> tuple[pd.DataFrame, Any]:
         k = part.shape[1]
         part[:] = rng.standard_normal(part.shape, np.float32)
         for levels, column in effects:
-            sd = (rng.uniform(0.3, 1.5, k) * (rng.random(k) > 0.25)).astype(np.float32)
+            sd = np.where(rng.random(k) < 0.25, 0, rng.uniform(0.3, 1.5, k)).astype(np.float32)
             values = sd * rng.standard_normal((levels.max() + 1, k), np.float32)
             part += values[levels] * column[:, None].astype(np.float32)
         if work.gaps:
@@ -133,7 +133,7 @@ def mixedlm_rs(work: Workload, table: pd.DataFrame, y: Any) -> float:
             rows = ~np.isnan(values)
             MixedLM(values[rows], fixed[rows], groups[rows], exog_re=random[rows]).fit()
 
-    return min(seconds(fit_all) for _ in range(2)) / y.shape[1]
+    return min(seconds(fit_all) for _ in range(2)) / len(y.T)
 
 
 def measure(name: str, responses: int) -> dict[str, float]:
