@@ -126,15 +126,16 @@ def _check_blocks(model: ScoreModel, scheme: Scheme, whole: bool) -> None:
 
 
 def _unmodelled_blocks(model: ScoreModel, given: Structure) -> Iterator[Note]:
-    """Warn if the design differs between blocks, whose own means the model does not fit."""
+    """Warn if the blocks' own means, which the model does not fit, enter the tested effect."""
     if given.blocks.codes is None or given.whole:
         return
     codes, stratum = given.blocks.codes, model.plan.strata[model.hypothesis.stratum]
-    basis = stratum.spans.basis
-    between = _means_within(codes, basis)
-    fitted_blocks = np.square(between).sum()  # tr(P_blocks P_model)
-    modelled = fitted_blocks > codes.max() + 1 - _DEPENDENT
-    balanced = np.abs(between - between[0]).max() < _DEPENDENT
+    # The trace of the product of the two projections counts the blocks, if all are in the model.
+    modelled = (
+        np.square(_means_within(codes, stratum.spans.basis)).sum() > codes.max() + 1 - _DEPENDENT
+    )
+    tested = model.plan.root_weights[:, None] * model.basis[:, : model.df]
+    balanced = np.abs(_means_within(codes, tested)).max() < _DEPENDENT * np.abs(tested).max()
     if not (modelled or balanced):
         name = given.blocks.column or "the blocks' column"
         yield Note(

@@ -35,6 +35,8 @@ from jaxanova._typing import Array
 
 # A unit with less than this share of the tested information has none.
 _NO_INFORMATION = 1e-10
+# Information is singular if its eigenvalues differ by more than this factor.
+_SINGULAR = 1e-14
 # A unit whose leverage is this close to 1 decides a tested effect alone, with no residual.
 _FULL_LEVERAGE = 1 - 1e-7
 
@@ -103,7 +105,8 @@ class WildBootstrap:
             terms.information[cohort.members, :own_df] = own.information
         count = np.count_nonzero(self._members @ cases.weights, axis=0)
         operands = self._operands(terms, df, count)
-        return Prepared(operands, checksum_of(np.asarray(operands.scores[:, 0])))
+        tested_scores = np.asarray(operands.scores)[:, : self._df]
+        return Prepared(operands, checksum_of(np.square(tested_scores).sum(axis=1)))
 
     def _unit_terms(
         self, machine: Machine, cohort: Cohort, cases: Cases, responses: Array
@@ -117,7 +120,7 @@ class WildBootstrap:
         totals = np.moveaxis(multiply(x.swapaxes(0, 1), weighed), -1, 0)
 
         # T makes the information the identity, with the tested coordinates first.
-        whiten = np.linalg.inv(np.linalg.cholesky(totals[:, :, :rank])).swapaxes(1, 2)
+        whiten = _whitening(totals[:, :, :rank])
         rows = self.hypothesis.functionals(sample).T
         turn = whiten @ tested_first(np.moveaxis(whiten.swapaxes(1, 2) @ rows, 0, -1))
         df = rows.shape[2]
@@ -148,6 +151,7 @@ class WildBootstrap:
         # The statistic does not depend on the scores' scale, so their variance is made 1.
         variance = (weights * scores[:, :q]) @ scores[:, :q].swapaxes(1, 2)
         size = np.trace(variance, axis1=1, axis2=2)[:, None, None].clip(min=1e-300)
+        usable &= np.trace(variance, axis1=1, axis2=2) > 0
         flat = information.reshape(len(scores), q * self._rank, -1)
         weighted = weights * flat
         curvature = (weighted @ flat.swapaxes(1, 2)).reshape(-1, q, self._rank, q, self._rank)
@@ -160,6 +164,13 @@ class WildBootstrap:
             self.tables.reference(df, count - df, usable),
         ]
         return Scores(*parts)
+
+
+def _whitening(information: Array) -> Array:
+    """Give T with T'MT = I for each M, (k, rank, rank); or 0, where M is singular to rounding."""
+    values, vectors = np.linalg.eigh(information)
+    regular = values[:, :1] > _SINGULAR * values[:, -1:]
+    return np.asarray(vectors / np.sqrt(np.where(regular, values, np.inf))[:, None])
 
 
 def wild_bootstrap(reader: Reader, asked: Asked, units: Array, precision: Precision) -> Problem:
