@@ -26,7 +26,9 @@ _MOST_STEPS = 400
 # The search stops at this excess, and one more step, unchecked, adds about four digits.
 _TOLERANCE = 1e-6
 # Weights that cost the normal equations more than this factor in accuracy are too unequal.
-_WORST_CONDITION = 1e10
+_WORST_CONDITION = 1e11
+# A minimum this near to that limit may be only the edge of what could be computed.
+_MARGIN = 10
 
 Excess = Callable[[jax.Array], jax.Array]
 Values = TypeVar("Values")
@@ -59,6 +61,7 @@ class _Fit(NamedTuple):
     coefficients: jax.Array
     residuals: jax.Array
     trace: jax.Array  # of P
+    gram_trace: jax.Array  # of Q'WQ
 
 
 class _Bracket(NamedTuple):
@@ -81,11 +84,18 @@ class _Scan(NamedTuple):
 
 def _fit(basis: Basis[jax.Array], y: jax.Array, variances: jax.Array, x: jax.Array) -> _Fit:
     weights = 1 / (variances + jnp.expm1(x))
-    inverse, pivots = invert(apply(basis.pairs, weights))
+    gram = apply(basis.pairs, weights)
+    inverse, pivots = invert(gram)
     coefficients = total(inverse * apply(basis.columns, weights * y)[:, None])
     residuals = y - combine(basis.columns, coefficients)
     trace = column_sums(weights) - inner(inverse, apply(basis.pairs, jnp.square(weights)))
-    return _Fit(weights, inverse, pivots, coefficients, residuals, trace)
+    return _Fit(weights, inverse, pivots, coefficients, residuals, trace, jnp.trace(gram))
+
+
+def _condition(fit: _Fit) -> jax.Array:
+    """Bound the condition number of Q'WQ by the product of its trace and its inverse's."""
+    bound = fit.gram_trace * jnp.trace(fit.inverse)
+    return jnp.where((fit.pivots > 0).all(axis=0), bound, jnp.inf)
 
 
 def _choose(condition: jax.Array, chosen: _Bracket, otherwise: _Bracket) -> _Bracket:
@@ -159,7 +169,9 @@ def fit_known_variances(
         fit = _fit(basis, y, variances, x)
         # The trace is at least df times the least weight, however much rounding has taken from it.
         trace = jnp.maximum(fit.trace, df / (largest + jnp.expm1(x)))
-        return jnp.log(column_sums(jnp.square(fit.weights * fit.residuals)) / trace)
+        found = jnp.log(column_sums(jnp.square(fit.weights * fit.residuals)) / trace)
+        # Where the weights are too unequal to compute with, go on to where they are less so.
+        return jnp.where(_condition(fit) < _WORST_CONDITION, found, _LONGEST_STEP)
 
     scan = _scan(excess, largest, wanted, (df > 0) & jnp.isfinite(unit))
     x = _root(excess, scan.bracket)
@@ -167,7 +179,6 @@ def fit_known_variances(
     ss = column_sums(fit.weights * jnp.square(fit.residuals))
     weight = column_sums(fit.weights)
     floor = rounding_floor(shift / jnp.sqrt(unit), column_sums(fit.weights * y * y), weight)
-    condition = weight / len(y) * jnp.trace(fit.inverse)
 
     def criterion() -> jax.Array:
         log_weights = column_sums(jnp.log(jnp.where(present, fit.weights, 1)))
@@ -182,7 +193,5 @@ def fit_known_variances(
         minima=scan.minima,
         criterion=jax.lax.cond((scan.minima > 1).any(), criterion, lambda: ss),
         exact=ss <= floor,
-        singular=~(
-            (condition < _WORST_CONDITION) & (fit.pivots > 0).all(axis=0) & (scan.minima > 0)
-        ),
+        singular=~(_condition(fit) < _WORST_CONDITION / _MARGIN) | (scan.minima == 0),
     )

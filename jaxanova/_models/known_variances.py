@@ -18,7 +18,7 @@ from jaxanova._design.sample import Sample
 from jaxanova._engine.machine import Machine
 from jaxanova._engine.tiles import map_responses
 from jaxanova._kernels.known_variances import Basis, Solution, fit_known_variances
-from jaxanova._messages import InputError
+from jaxanova._messages import InputError, Note
 from jaxanova._models import records
 from jaxanova._models.answers import IndependentUnits, Resampling, Variances
 from jaxanova._models.cohorts import Part
@@ -118,6 +118,15 @@ class KnownVariances(Generalised[KnownVariancesFit]):
     def resampling(self) -> Resampling:
         precision = _Precision(self.variance_components()["Residual"])
         return IndependentUnits(np.arange(self.plan.rows.size), "observation", precision)
+
+    def notes(self, noun: str) -> Iterator[Note]:
+        yield from super().notes(noun)
+        if (self.status == Status.SINGULAR).any():
+            yield Note(
+                "The weights are too unequal where a known variance is almost 0 beside the "
+                "others. If such variances mark missing values, make them exactly 0.",
+                advice=False,
+            )
 
     def heading(self) -> Iterator[str]:
         yield "Known variances, plus a variance between subjects by REML; Knapp-Hartung tests"

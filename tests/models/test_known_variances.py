@@ -67,6 +67,20 @@ def test_the_lowest_of_several_minima_is_found():
     assert (criterion(x, y.T, v.T, tau2) <= on_grid.min(axis=0) + 1e-8).all()
 
 
+def test_a_variance_of_almost_zero_gives_the_limit_or_a_reason():
+    rng = np.random.default_rng(1)
+    v = rng.lognormal(size=(36, 200))
+    y = rng.normal(size=v.shape) * np.sqrt(v + 1)
+    fits = []
+    for tiny in (1e-6, 1e-30):
+        v[5] = tiny
+        fits.append(ja.anova(FORMULA, TABLE, y, variances=v.copy()))
+    limit, tested = fits[0]["group"].F, np.isfinite(fits[1]["group"].F)
+    close(fits[1]["group"].F[tested], limit[tested], 1e-3)
+    assert tested[fits[0].variance_components()["Residual"] > 0.1].mean() > 0.95
+    assert tested.all() or "almost 0" in " ".join(fits[1].notes)
+
+
 def test_what_cannot_be_tested_has_a_reason():
     y, v = Y[:, :3].copy(), V[:, :3].copy()
     y[:, 0] = TABLE["age"]
