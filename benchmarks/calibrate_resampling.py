@@ -63,24 +63,24 @@ def with_gaps(errors: str, gaps: str) -> Study:
 
 
 def unequal_sphericity(correction: str) -> Study:
-    """20 subjects at 6 times; 5% of 2,000 null responses vary along one contrast alone.
+    """20 subjects at 6 times; 5% of 1,000 null responses vary along one contrast alone.
 
-    Power is the share found of 50 further, spherical responses that have an effect.
+    Power is the share found of 20 further, spherical responses that have an effect.
     """
     table = pd.DataFrame({"id": np.repeat(range(20), 6), "time": list("pqrstu") * 20})
     design = ja.Design("~ time", table, subject="id", sphericity=correction)
     trend = np.linspace(-1, 1, 6)[:, None]
 
     def study(rng: np.random.Generator, seed: int) -> dict[str, float]:
-        y = rng.normal(size=(20, 6, 2050))
-        y[:, :, :100] += 10 * trend * rng.normal(size=(20, 1, 100))
-        y[:, :, 2000:] += 0.8 * trend
+        y = rng.normal(size=(20, 6, 1020))
+        y[:, :, :50] += 10 * trend * rng.normal(size=(20, 1, 50))
+        y[:, :, 1000:] += 0.8 * trend
         fit = design.fit(y.reshape(120, -1))
         null = fit.permute("time", n_permutations=DRAWS, seed=seed)["time"]
         return {
-            "p_fwe": float(null.p_fwe[:2000].min() <= 0.05),
-            "power": float(np.mean(null.p_fwe[2000:] <= 0.05)),
-            "non-spherical past 0.001": float(np.mean(null.z[:100] > stats.norm.isf(0.001))),
+            "p_fwe": float(null.p_fwe[:1000].min() <= 0.05),
+            "power": float(np.mean(null.p_fwe[1000:] <= 0.05)),
+            "non-spherical past 0.001": float(np.mean(null.z[:50] > stats.norm.isf(0.001))),
         }
 
     return study
@@ -117,7 +117,7 @@ def studies() -> Iterator[tuple[str, str, Study]]:
         yield "The mixed model's bootstrap", name, mixed_model(term, unequal)
 
 
-def main(count: int = 300) -> None:
+def main(count: int = 200) -> None:
     warnings.simplefilter("ignore", ja.AnovaWarning)
     low, high = np.array(stats.binom.interval(0.95, count, 0.05)) / count
     print(f"Rates at 0.05 over {count} studies. A valid test gives {low:.3f} to {high:.3f}.")

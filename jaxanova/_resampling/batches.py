@@ -231,7 +231,7 @@ def make_job(
 
 def _batch(machine: Machine, cost: Cost, count: int) -> int:
     size = _BATCH
-    if cost.large_batches:
+    if cost.large_batches and count > _BATCH:
         size = _LARGEST_BATCH if count >= 4 * _LARGEST_BATCH * machine.threads else _LARGE_BATCH
     # A thread holds a few copies of its batch of draws.
     while size > 8 and 64 * machine.threads * size * cost.draw > machine.memory:
