@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import importlib.util
+import shlex
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -154,5 +155,10 @@ def save_and_draw(
     terminal.say(f"Wrote {Path(out, 'report.html') if drawn else Path(out)}")
     for note in failures:
         terminal.warn(f"jaxanova: {note.text}")
+    if not drawn and Path(out, "report.html").exists() and arguments.command == "add":
+        terminal.warn(
+            "jaxanova: report.html and its tables of peaks are from before this command. "
+            f"jaxanova add {shlex.quote(str(out))} draws them again."
+        )
     if arguments.report is None and not writer.extras.report:
         terminal.warn(f"For report.html, run {install_hint('plot')}.")

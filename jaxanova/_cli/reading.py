@@ -21,7 +21,7 @@ from jaxanova._analysis.preparing import prepare
 from jaxanova._analysis.study import Study, open_study
 from jaxanova._analysis.voom import prepare_counts
 from jaxanova._cli.terminal import Terminal
-from jaxanova._design.columns import column_of
+from jaxanova._design.columns import column_of, id_column
 from jaxanova._design.formula import parse_formula
 from jaxanova._design.options import Options, make_options
 from jaxanova._design.plan import Plan
@@ -98,6 +98,16 @@ def _options(arguments: argparse.Namespace) -> Options:
     )
 
 
+def _with_subjects(arguments: argparse.Namespace, options: Options, table: Table) -> Options:
+    """The columns of one row of a sheet are one subject's, unless the model says otherwise."""
+    formula, ids = parse_formula(arguments.formula), id_column(table.frame)
+    if options.subject or options.random or formula.random or ids in formula.columns:
+        return options
+    if ids is None:
+        raise InputError("--repeated needs the column of the subjects' IDs. Pass --subject COL.")
+    return _options(argparse.Namespace(**vars(arguments) | {"subject": [ids]}))
+
+
 def _prepared_images(
     arguments: argparse.Namespace, table: Table, responses: object
 ) -> tuple[Table, object]:
@@ -138,6 +148,8 @@ def open_from(arguments: argparse.Namespace) -> Opened:
         subject=options.subject,
         factors=[*options.factors, *options.random],
     )
+    if arguments.repeated:
+        options = _with_subjects(arguments, options, table)
     if arguments.smooth or arguments.regions:
         table, responses = _prepared_images(arguments, table, responses)
     if arguments.smooth and arguments.variances:

@@ -86,7 +86,7 @@ _PHRASES = {
     "leave blocks out": "leave --blocks out",
     "blocks, variance_groups or neighbours": "--blocks, --variance-groups or --neighbours",
     "tfce must be True, False, or the exponents (H, E),": "--tfce-exponents must be H and E,",
-    "table(index) shows one": "the files under --out hold them all",
+    "table(index) shows one": "they are too many to print",
 }
 
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""

@@ -35,6 +35,9 @@ AFRESH = VISITS.assign(id=np.repeat(np.arange(24) % 12, 3), person=VISITS["id"])
 CONVERTS = VISITS.assign(group=VISITS["group"].mask(VISITS.index == 2, "g1"))
 SUBJECT, RANDOM = {"subject": "id"}, {"random": "id"}
 
+# Several slips lead to one call, which is fitted once.
+RATES = {}
+
 SLIPS = {
     "ignored": ("~ group * time", VISITS, {}),
     "ignored, with missed visits": ("~ group * time", MISSED, {}),
@@ -102,9 +105,12 @@ def test_suggested_calls_hold_their_level(slip):
     calls = list(suggested(text, formula, options))
     assert calls, text
     for formula, options in calls:
-        fit = ja.anova(formula, table, y, **options)
-        rates = {term: float(np.mean(fit[term].p < 0.05)) for term in fit.terms}
-        assert (fit.n == len(table)).all(), (formula, options)
+        key = (formula, str(options), id(table))
+        if key not in RATES:
+            fit = ja.anova(formula, table, y, **options)
+            assert (fit.n == len(table)).all(), (formula, options)
+            RATES[key] = {term: float(np.mean(fit[term].p < 0.05)) for term in fit.terms}
+        rates = RATES[key]
         assert all(LOWEST < rate < HIGHEST for rate in rates.values()), (formula, options, rates)
 
 

@@ -47,6 +47,8 @@ def test_adding_gives_what_one_command_gives(saved, study, command):
     assert added == whole and before.items() <= added.items()
     commands = json.loads((saved / "results.json").read_text())["record"]["commands"]
     assert [line.split()[1] for line in commands] == ["fit", "add", "add"]
+    (saved / "report.html").touch()
+    assert "from before" in command("add", saved, "--means", "a", "--no-report")[2]
     assert "The name 'xy' is taken" in command("add", saved, *CONTRAST)[2]
 
 

@@ -41,16 +41,7 @@ def test_a_sheet_with_codes_exclusions_and_ordered_levels(fitted):
     sheet = pd.DataFrame({"id": [f"{i:02}" for i in range(10)], "pre": y[:, 0], "post": y[:, 1]})
     sheet.loc[3, "post"] = -9999
     sheet.to_csv("sheet.csv", index=False)
-    flags = [
-        "--subject",
-        "id",
-        "--repeated",
-        "time=pre,post",
-        "--exclude",
-        "id=07,08",
-        "--levels",
-        "time=post,pre",
-    ]
+    flags = ["--repeated", "time=pre,post", "--exclude", "id=07,08", "--levels", "time=post,pre"]
     fit = fitted("sheet.csv", "score ~ time", *flags)
     assert any("pass --missing=-9999" in note for note in fit.notes)
     fit = fitted("sheet.csv", "score ~ time", *flags, "--missing", "-9999,-888")
