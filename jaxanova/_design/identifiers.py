@@ -44,6 +44,8 @@ _FEWEST_SUBJECTS = 5
 _EXAMPLES = 20
 # A pattern counts as designed if chance would make it this rarely.
 _LOG_CHANCE = math.log(1e-5)
+# After one such pattern, a second needs less.
+_LOG_CHANCE_OF_SECOND = math.log(1e-2)
 # Labels that cross no condition are taken for subjects only if they are many, with few rows each.
 _FEWEST_CLUSTERS, _MOST_ROWS_IN_A_CLUSTER = 10, 12
 
@@ -89,12 +91,12 @@ def _log_chance_of_so_few(found: int, trials: int, chance: float) -> float:
     return -trials * divergence
 
 
-def _crosses(rows: Grouping, conditions: Grouping) -> bool:
+def _crosses(rows: Grouping, conditions: Grouping, log_chance: float) -> bool:
     """Tell whether two rows of one group share a condition much less often than by chance."""
     n = len(rows.codes)
     chance = conditions.pairs / (n * (n - 1) / 2)
     shared = rows.split(conditions).pairs
-    return 0 < chance < 1 and _log_chance_of_so_few(shared, rows.pairs, chance) < _LOG_CHANCE
+    return 0 < chance < 1 and _log_chance_of_so_few(shared, rows.pairs, chance) < log_chance
 
 
 def _holds_constant(rows: Grouping, variable: Grouping) -> bool:
@@ -121,7 +123,8 @@ def _by_pattern(name: str, labels: Array, rows: Grouping, variables: Variables) 
     cells = variables.cells(within)
     complete = rows.split(cells).count == variables.n == rows.count * cells.count
     singly = [variables.columns[other] for other in within]
-    crossed = complete or any(_crosses(rows, conditions) for conditions in (cells, *singly))
+    rarity = _LOG_CHANCE_OF_SECOND if nested else _LOG_CHANCE
+    crossed = complete or any(_crosses(rows, own, rarity) for own in (cells, *singly))
     examples = [str(label) for label in labels[:_EXAMPLES]]
     if _COUNTER.fullmatch(name) or all(map(_COUNTER.fullmatch, examples)):
         return Likeness.POSSIBLE if crossed else Likeness.NONE

@@ -191,10 +191,12 @@ def _fill_cells(
         row = int(overwritten.argmax())
         subject, labels = subjects.of_row[row], subjects.table.index
         where = model.describe_cell(within, combinations[cell[row]]) or "the same condition"
+        one, other = labels[row], labels[rows[subject, cell[row]]]
+        which = f"rows {one} and {other}" if one != other else f"both with the label {one}"
         raise InputError(
-            f"Subject {subjects.name(subject)} has more than one row for {where} (rows "
-            f"{labels[row]} and {labels[rows[subject, cell[row]]]}). Put the factor that tells "
-            f"them apart in the formula, or average them, or {_mixed_model(subjects, variables)}."
+            f"Subject {subjects.name(subject)} has more than one row for {where} ({which}). "
+            "Put the factor that tells them apart in the formula, or average them, or "
+            f"{_mixed_model(subjects, variables)}."
         )
     return rows
 

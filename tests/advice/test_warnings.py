@@ -262,3 +262,8 @@ def test_real_tracts_with_gaps_get_no_warning():
     assert not advice(
         "~ group + sex + days + (1 + days | subject)", table, y.iloc[:, 1:].to_numpy()
     )
+
+
+def test_a_small_study_with_numbered_subjects_and_missed_visits():
+    table = repeated(groups=(6, 6))[0].drop(columns="id").assign(s=WHO[:36]).drop([1, 5, 14])
+    assert "(1 | s)" in advice("~ group * time", table)
