@@ -15,7 +15,7 @@ from scipy import stats
 import jaxanova as ja
 
 RESPONSES = 40_000
-VOXELS, PERMUTATIONS = 200, 100
+VOXELS, FEW_VOXELS, PERMUTATIONS = 200, 10, 100
 Errors = Callable[[tuple[int, int]], np.ndarray]
 Row = dict[str, object]
 
@@ -121,6 +121,19 @@ def family_wise(errors: Errors, rng: np.random.Generator, count: int) -> Row:
     return dict(pd.DataFrame(found).mean())
 
 
+def few_responses(count: int) -> float:
+    """Give the family-wise error of variance groups under exponential errors, in a small family."""
+    rng, table, found = np.random.default_rng(1), grouped(10, 30), 0
+    for seed in range(count):
+        y = (rng.standard_exponential((40, FEW_VOXELS)) - 1) * np.repeat([1.5, 1], [10, 30])[
+            :, None
+        ]
+        fit = ja.anova("~ group", table, y, variance_groups="group")
+        null = fit.permute("group", n_permutations=PERMUTATIONS, seed=seed)["group"]
+        found += np.nanmin(null.p_fwe) <= 0.05
+    return found / count
+
+
 def main(count: int = 300) -> None:
     warnings.simplefilter("ignore", ja.AnovaWarning)
     rng = np.random.default_rng(0)
@@ -137,6 +150,9 @@ def main(count: int = 300) -> None:
         print(pd.DataFrame(genes(errors, rng)).round(4).to_string(index=False))
         print(f"\nFamily-wise error at 0.05 in {count} null studies; 95% interval {interval}")
         print(pd.Series(family_wise(errors, rng, count)).to_string(), flush=True)
+    print(
+        f"variance_groups, with {FEW_VOXELS} responses and not {VOXELS}: {few_responses(count):.3f}"
+    )
 
 
 if __name__ == "__main__":
