@@ -23,4 +23,4 @@ TableLike: TypeAlias = pd.DataFrame | Mapping[str, object] | Shaped | PathLike
 # Values by observation and response: an array, a wide table, a file, or a list of images.
 Values: TypeAlias = ArrayLike | Shaped | Mapping[str, object] | Sequence[object] | PathLike
 Center: TypeAlias = bool | Mapping[str, float]
-Device: TypeAlias = str | jax.Device | Sequence[jax.Device]  # type: ignore[valid-type]
+Device: TypeAlias = str | jax.Device | Sequence[jax.Device]

@@ -120,7 +120,8 @@ def _numbers(given: AnyArray, described: object, what: str) -> tuple[AnyArray, l
     if packing is None:
         return values, []
     if is_dask(values):
-        values = values.map_blocks(packing.unpack, dtype=packing.dtype(values.dtype))
+        lazy: AnyArray = values
+        values = lazy.map_blocks(packing.unpack, dtype=packing.dtype(values.dtype))
     else:
         values = Unpacked(values, packing) if stored else packing.unpack(values)
     return values, [packing.note(what)]
@@ -181,7 +182,7 @@ def _identifies_rows(array: DataArray, name: Hashable, frame: pd.DataFrame, role
     try:
         match = match_rows(frame, Given(role.what, array.sizes[name], labels)) if labels else None
     except InputError:
-        return array.sizes[name] == len(frame)
+        return bool(array.sizes[name] == len(frame))
     if match is None or not match.links:
         return False
     by_ids = any(link.key.is_id or link.key.unique for link in match.links)

@@ -146,8 +146,8 @@ def _open(path: str | os.PathLike[str], what: str) -> AnyArray:
 
 def _from_table(frame: pd.DataFrame, given: object, role: Role) -> Source:
     if not isinstance(given, Path):
-        given = to_frame(given)
-        last = given.iloc[:, -1] if given.size else None
+        given = own = to_frame(given)
+        last = own.iloc[:, -1] if own.size else None
         if last is not None and holds_images(last, Path.cwd()):
             return _from_image_table(frame, given, last.name, role)
     beside = role.beside

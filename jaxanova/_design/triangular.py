@@ -46,7 +46,7 @@ def _cholesky(gram: Array) -> Array:
 
 def _root_by_qr(basis: Array, weights: Array) -> Array:
     weighted = np.moveaxis(basis, -1, 0) * np.sqrt(weights).T[:, :, None]
-    return np.ascontiguousarray(np.moveaxis(np.linalg.qr(weighted, mode="r"), 0, -1))
+    return np.ascontiguousarray(np.asarray(np.linalg.qr(weighted, mode="r")).transpose(1, 2, 0))
 
 
 def solve_transposed(root: Array, right: Array) -> Array:

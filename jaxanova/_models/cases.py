@@ -41,7 +41,7 @@ def read_cases(task: Task, block: Any, beside: Beside, columns: Array) -> Cases:
     """Read some of a block's responses. A unit that lacks any cell is missing."""
     plan, y = task.plan, read_columns(block, task.rows, columns)
     missing = np.isnan(y) | (y == 0) if task.zero_missing else np.isnan(y)
-    present: Array = ~missing.any(axis=1)
+    present: Array = np.asarray(~missing.any(axis=1))
     covariates = {}
     for name, values in beside.covariates.items():
         by_cell = values[:, columns].reshape(y.shape)

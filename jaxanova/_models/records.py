@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -15,15 +15,21 @@ Columns: TypeAlias = Array | slice
 ALL = slice(None)
 
 
+def _make(kind: Any, fields: Iterable[Array | None]) -> Any:
+    return kind._make(fields)
+
+
 def take(record: Record, columns: Columns) -> Record:
-    return type(record)(*(None if field is None else field[..., columns] for field in record))
+    part: Record = _make(type(record), (None if f is None else f[..., columns] for f in record))
+    return part
 
 
 def join(records: Sequence[Record]) -> Record:
     if len(records) == 1:
         return records[0]
-    fields = zip(*records, strict=True)
-    return type(records[0])(*(None if f[0] is None else np.concatenate(f, -1) for f in fields))
+    fields = (None if f[0] is None else np.concatenate(f, -1) for f in zip(*records, strict=True))
+    joined: Record = _make(type(records[0]), fields)
+    return joined
 
 
 def to_arrays(prefix: str, record: Any) -> dict[str, Array]:
@@ -33,7 +39,8 @@ def to_arrays(prefix: str, record: Any) -> dict[str, Array]:
 
 def from_arrays(prefix: str, kind: type[Record], arrays: Mapping[str, Array]) -> Record:
     names = getattr(kind, "_fields")  # noqa: B009
-    return kind(*(arrays.get(f"{prefix}{name}") for name in names))
+    record: Record = _make(kind, (arrays.get(f"{prefix}{name}") for name in names))
+    return record
 
 
 def by_response(size: int, pieces: Sequence[tuple[Columns, Array]], fill: float = np.nan) -> Array:
