@@ -22,7 +22,7 @@ METAFOR = """
 suppressMessages(library(metafor))
 y <- read("y"); v <- read("v"); x <- model.matrix(~ group + age, table)
 fit <- function(i) rma.uni(y[i, ], v[i, ], mods = x, intercept = FALSE, test = "knha")$zval[3]
-cat(best(function() t <<- sapply(seq_len(nrow(y)), fit)), t)
+cat(best(function() tests <<- sapply(seq_len(nrow(y)), fit)), tests)
 """
 LIMMA = """
 library(limma)
@@ -74,7 +74,7 @@ def welch(table: pd.DataFrame, y: np.ndarray) -> None:
 
 
 def moderated(table: pd.DataFrame, y: np.ndarray) -> None:
-    rng, genes = np.random.default_rng(3), 20_000
+    rng, genes = np.random.default_rng(3), min(20_000, y.shape[1])
     y = y * np.sqrt(8 / rng.chisquare(8, y.shape[1])).astype(np.float32)
     weights = rng.uniform(0.5, 2, y[:, :genes].shape).astype(np.float32)
     for name, values, w in (("", y, None), (" with weights", y[:, :genes], weights)):
