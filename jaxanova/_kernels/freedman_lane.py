@@ -172,6 +172,7 @@ class FreedmanLaneZ(InZ):
         parts = jnp.array(found)
         parts = parts.reshape(-1, d, *parts.shape[1:]).swapaxes(1, 2)
         groups, axis = (shared.groups, None) if residuals.groups is None else (residuals.groups, -1)
+        assert groups is not None
         wald = jax.vmap(welch, (-1, -1, axis, -1, None), -1)(
             parts, jnp.square(own).sum(axis=(0, 2)), groups, residuals.reference.df / d, self.df
         )

@@ -40,7 +40,7 @@ class Gaps(NamedTuple):
 
     factor: jax.Array  # (rank, rank, responses)
     units: jax.Array  # (units, responses): the missing ones first
-    count: jax.Array  # (responses,): how many are missing
+    missing: jax.Array  # (responses,): how many those are
 
 
 class OwnBasis(NamedTuple):
@@ -68,7 +68,7 @@ def coordinates(
     shared = jnp.array(_in_shared_basis(moves.arranged, without_gaps(residuals)))
     if moves.signs is None:
         gain = _closing_gaps(moves, basis, design, residuals)
-        shared = finished(shared + gain, design.count[0] >= 0)
+        shared = finished(shared + gain, design.missing[0] >= 0)
     return [total(design.factor[:, :, None] * score[:, None]) for score in shared]
 
 
@@ -105,7 +105,7 @@ def _closing_gaps(moves: Moves, basis: jax.Array, gaps: Gaps, residuals: jax.Arr
         return jnp.where(is_gap(filler), residual_of(unit), filler), unit
 
     def close(number: jax.Array, gain: jax.Array) -> jax.Array:
-        gap, real = jnp.tile(gaps.units[number], d), jnp.tile(number < gaps.count, d)[:, None]
+        gap, real = jnp.tile(gaps.units[number], d), jnp.tile(number < gaps.missing, d)[:, None]
         displaced = jnp.where(real, residual_of(_rows(sources[0], gap)), 0)
         filler = jnp.where(is_gap(residual_of(_rows(places[0], gap))), 0, displaced)
         for earlier in sources[1:]:
@@ -117,7 +117,7 @@ def _closing_gaps(moves: Moves, basis: jax.Array, gaps: Gaps, residuals: jax.Arr
         return gain + _rows(arranged, gap) * filler - taken_out
 
     nothing = jnp.zeros((len(arranged), d * width, batch), residuals.dtype)
-    gain: jax.Array = jax.lax.fori_loop(0, gaps.count.max(), close, nothing)
+    gain: jax.Array = jax.lax.fori_loop(0, gaps.missing.max(), close, nothing)
     return gain.reshape(-1, d, width, batch).transpose(1, 0, 3, 2)
 
 

@@ -58,22 +58,21 @@ def _between(position: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
 def z_of(ratio: Ratio, table: ZTable, reference: Reference, is_t: bool) -> jax.Array:
     """Give z, or |z| for a t. A response without df adds to no cluster and no maximum."""
     f = ratio.f if is_t else jnp.maximum(ratio.f, SMALLEST_F)
-    flat, columns = table.values.ravel(), table.values.shape[1]
-    row, down = _between((ROWS - 1) * (1 - 1 / (1 + jnp.sqrt(jnp.sqrt(f)))), ROWS)
-    place, true = reference.pair * columns * ROWS + row, table.columns_per_unit > 0
+    flat, columns, true = table.values.ravel(), table.values.shape[1], table.columns_per_unit > 0
+    in_rows = (ROWS - 1) * (1 - 1 / (1 + jnp.sqrt(jnp.sqrt(f))))
+    in_columns = None if ratio.epsilon is None else (1 / ratio.epsilon - 1) * table.columns_per_unit
+    in_rows, in_columns = finished((in_rows, in_columns), true)
+    row, down = _between(in_rows, ROWS)
+    column, across = (0, 0.0) if in_columns is None else _between(in_columns, columns)
+    place = finished((reference.pair * columns + column) * ROWS + row, true)
 
-    def in_column(place: jax.Array, down: jax.Array) -> jax.Array:
+    def down_from(place: jax.Array) -> jax.Array:
         above = look_up(flat, place)
         return above + down * (look_up(flat, place + 1) - above)
 
-    if ratio.epsilon is None:
-        z = in_column(*finished((place, down), true))
-    else:
-        column, across = _between((1 / ratio.epsilon - 1) * table.columns_per_unit, columns)
-        found = place + column * ROWS, down, across, jnp.sqrt(ratio.epsilon)
-        place, down, across, scale = finished(found, true)
-        left = in_column(place, down)
-        z = scale * (left + across * (in_column(place + ROWS, down) - left))
+    z = down_from(place)
+    if ratio.epsilon is not None:
+        z = jnp.sqrt(ratio.epsilon) * (z + across * (down_from(place + ROWS) - z))
     return jnp.where(jnp.isnan(reference.df_den), 0 if is_t else _LOWEST_Z, z)
 
 

@@ -77,7 +77,8 @@ class PermutationTest(Shown):
         if name not in self._arrays:
             raise InputError(f"{name} was not computed. Pass {option} to permute().")
         fill = 0 if name == "cluster" else np.nan
-        return self._layout.expand(self._arrays[name], fill)
+        shaped: Array = self._layout.expand(self._arrays[name], fill)
+        return shaped
 
     @property
     def scheme(self) -> str:
