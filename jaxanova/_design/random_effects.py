@@ -90,6 +90,15 @@ class Component:
             shape=(n, self.count * self.width),
         )
 
+    def replicated(self, present: Array) -> Array:
+        """Tell, for sets of rows (n, k), whether some level has more of them than effects."""
+        enough = present.sum(axis=0) > self.count * self.width
+        doubtful = np.flatnonzero(~enough)
+        counts = np.zeros((self.count, len(doubtful)), dtype=np.int64)
+        np.add.at(counts, self.levels, present[:, doubtful])
+        enough[doubtful] = counts.max(axis=0) > self.width
+        return np.asarray(enough)
+
     def lies_within(self, other: Component) -> bool:
         """Tell whether each of the levels occurs with a single level of the other group."""
         outer = np.empty(self.count, dtype=np.int64)

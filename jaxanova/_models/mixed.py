@@ -76,7 +76,11 @@ class Mixed(Generalised[MixedFit]):
         cls, machine: Machine, sample: Sample, units: Array, y: Array, weights: Array
     ) -> MixedFit:
         solver = solver_for(sample.whole)
-        return _record(solver, sample.plan, solver.solve_part(machine, sample.plan, y, weights))
+        record = _record(solver, sample.plan, solver.solve_part(machine, sample.plan, y, weights))
+        present = solver.on_all_rows(sample.plan, weights > 0)
+        for component in solver.components:
+            record.status[~component.replicated(present)] = Status.TOO_FEW
+        return record
 
     # Questions
 

@@ -136,6 +136,15 @@ def test_what_cannot_be_fitted_is_nan_with_a_counted_reason():
         assert sum(counts) == failed.sum()
 
 
+def test_gaps_that_leave_no_replication_are_not_fitted():
+    y = Y[:, :2].copy()
+    y[TABLE.duplicated(["s", "visit"]) | (TABLE["visit"] == "v3"), 0] = np.nan
+    y[0, 1] = np.nan
+    fit = ja.anova(f"{FIXED} + (1 | s) + (1 | s:visit)", TABLE, y, min_coverage=0)
+    assert np.isnan(fit["time"].F).tolist() == [True, False]
+    assert any("too few observations" in note for note in fit.notes)
+
+
 def test_gaps_give_what_leaving_the_rows_out_gives():
     y = np.where(GAPS[:, :1], np.nan, Y[:, :3])
     fit = fit_of("(1 | s)", y, center=True, ss_type=1, min_coverage=0)
