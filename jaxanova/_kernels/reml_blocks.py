@@ -14,6 +14,7 @@ from jaxanova._kernels.products import apply, column_sums, product
 from jaxanova._kernels.reml_counts import by_count
 from jaxanova._kernels.reml_criterion import Problem, evaluate
 from jaxanova._kernels.reml_matrices import (
+    Prepared,
     identity_like,
     inner,
     invert,
@@ -43,17 +44,17 @@ Outcome = tuple[Solution[jax.Array], jax.Array]
 class Blocks(NamedTuple):
     """A design, without weights. The search stops after so many `rounds`."""
 
-    levels: jax.Array  # Each row's block, (n,).
-    numbers: jax.Array  # 0 to m - 1.
-    columns: jax.Array  # Each row's entries of its block's Z, (n, d).
-    basis: jax.Array  # X, (n, p).
-    unused: jax.Array  # 1 for each column of X that is zero, and only keeps its shape.
-    dense: jax.Array  # D' = [X, Z_2]', (a, n).
-    block_patterns: jax.Array
-    dense_patterns: jax.Array
+    levels: Prepared  # Each row's block, (n,).
+    numbers: Prepared  # 0 to m - 1.
+    columns: Prepared  # Each row's entries of its block's Z, (n, d).
+    basis: Prepared  # X, (n, p).
+    unused: Prepared  # 1 for each column of X that is zero, and only keeps its shape.
+    dense: Prepared  # D' = [X, Z_2]', (a, n).
+    block_patterns: Prepared
+    dense_patterns: Prepared
     space: Space
-    identity: jax.Array  # The psi for which Psi is the identity.
-    rounds: jax.Array
+    identity: Prepared  # The psi for which Psi is the identity.
+    rounds: Prepared
 
     def totals(self, columns: jax.Array, values: jax.Array) -> jax.Array:
         """Sum, within each block, columns (n, ...) times values (n, k); gives (..., m, k)."""
@@ -67,14 +68,14 @@ class PairDesign(NamedTuple):
     blocks: Blocks
     rows: Rows
     tables: PairTables
-    information: jax.Array
+    information: Prepared
 
 
 class CountDesign(NamedTuple):
     """A design with a random intercept; `sizes` are z'z for a level with 1, 2, ... rows."""
 
     blocks: Blocks
-    sizes: jax.Array
+    sizes: Prepared
 
 
 def fit_pairs(design: PairDesign, y: jax.Array, x: jax.Array) -> Outcome:
@@ -168,7 +169,9 @@ def _first_guess(blocks: Blocks, problem: Problem, sizes: jax.Array, c: jax.Arra
     delta = times_vector(invert(expected)[0], squares - traces * r / problem.df)
     scale = jnp.maximum(r - inner(traces, delta), _LEAST_SHARE * r) / problem.df
     change = jnp.where(jnp.isfinite(delta / scale), delta / scale, 0)
-    return blocks.identity[:, None] + jnp.pad(change, [(0, len(problem.patterns)), (0, 0)])
+    return jnp.asarray(blocks.identity)[:, None] + jnp.pad(
+        change, [(0, len(problem.patterns)), (0, 0)]
+    )
 
 
 def _search(

@@ -6,11 +6,15 @@ The first two axes are the matrix. Any others, with the responses last, list ind
 import functools
 import math
 import operator
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from jaxanova._kernels.products import product
+
+# A part of a design: a NumPy array where the host prepares it, and a JAX array in a kernel.
+Prepared: TypeAlias = Any
 
 # Up to this inner size a product is faster written out, since it then runs along the responses.
 _WRITTEN_OUT = 12

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from jaxanova._kernels.products import apply, product
 from jaxanova._kernels.reml_matrices import (
+    Prepared,
     eigen,
     eliminate,
     identity_like,
@@ -44,14 +45,14 @@ _ESCAPE = 0.05  # The shortest step along a direction of negative curvature.
 class Space(NamedTuple):
     """The K parameters: T = sum x_k patterns[k], and psi_k = x' squares[k] x unless `lone`."""
 
-    patterns: jax.Array
-    squares: jax.Array
-    lone: jax.Array
-    ceiling: jax.Array
+    patterns: Prepared
+    squares: Prepared
+    lone: Prepared
+    ceiling: Prepared
 
     @property
     def all_lone(self) -> bool:
-        return self.patterns.shape[0] == self.patterns.shape[1]
+        return bool(self.patterns.shape[0] == self.patterns.shape[1])
 
 
 class Criterion(NamedTuple):
@@ -132,7 +133,7 @@ def minimise(
     nothing = Optimum(
         start, start, value, jnp.zeros((len(start), *start.shape)), flags, flags, found
     )
-    highest = value + jnp.finfo(value.dtype).max
+    highest = value + jnp.inf
     first = _Search(jnp.int32(0), start, highest, jnp.zeros_like(start), flags, nothing)
     return jax.lax.while_loop(unfinished, advance, first).last
 

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jaxanova._kernels.products import apply, product
 from jaxanova._kernels.reml_criterion import BlockSlopes, Eliminated
 from jaxanova._kernels.reml_matrices import (
+    Prepared,
     inner,
     log_product,
     packed,
@@ -34,9 +35,9 @@ class Sums(NamedTuple):
     Or the tables that give those sums, from the weights, c and the packed c c' times them.
     """
 
-    information: jax.Array
-    cross: jax.Array
-    ss: jax.Array
+    information: Prepared
+    cross: Prepared
+    ss: Prepared
 
 
 class PairTables(NamedTuple):
@@ -44,15 +45,15 @@ class PairTables(NamedTuple):
 
     first: Sums  # (J, ..., m)
     second: Sums  # (J, J, ..., m)
-    rates: jax.Array  # a, (J, m).
-    rate_products: jax.Array  # a_j a_l, (J, J, m).
-    determinant: jax.Array  # The (K, K) Hessian of |Psi|, which is quadratic in psi.
-    sizes: jax.Array  # A, (2, 2, m).
-    adjugates: jax.Array
-    patterns: jax.Array  # E, (K, 2, 2).
+    rates: Prepared  # a, (J, m).
+    rate_products: Prepared  # a_j a_l, (J, J, m).
+    determinant: Prepared  # The (K, K) Hessian of |Psi|, which is quadratic in psi.
+    sizes: Prepared  # A, (2, 2, m).
+    adjugates: Prepared
+    patterns: Prepared  # E, (K, 2, 2).
     # The transposes are stored, since XLA would multiply by them at a fifth of the speed.
-    dense_by_block: jax.Array  # G, (2, m, a).
-    information_by_block: jax.Array  # (m, J x entries).
+    dense_by_block: Prepared  # G, (2, m, a).
+    information_by_block: Prepared  # (m, J x entries).
 
 
 class Pairs(NamedTuple):
@@ -143,4 +144,4 @@ class Pairs(NamedTuple):
         n = psi[:, :, None] + phi[-1] * tables.adjugates[..., None]
         ss = n[0, 0] * rho[0] ** 2 + n[1, 1] * rho[1] ** 2 + 2 * n[0, 1] * rho[0] * rho[1]
         trace = apply(tables.information_by_block, (phi[:, None] * folded).reshape(-1, len(kappa)))
-        return trace + kappa * ss
+        return jnp.asarray(trace + kappa * ss)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxanova._kernels.products import apply, product
 from jaxanova._kernels.reml_blocks import Blocks
 from jaxanova._kernels.reml_criterion import invert_equations
-from jaxanova._kernels.reml_matrices import times
+from jaxanova._kernels.reml_matrices import settled, times
 from jaxanova._kernels.reml_sums import block_shrinkage
 
 
@@ -18,13 +18,15 @@ def precision_times(
     weights = weights.astype(z.dtype)
     sizes = blocks.totals(z[:, :, None] * z[:, None], weights)
     shrinkage = block_shrinkage(blocks.block_patterns, sizes, psi[:split])[0]
+    by_block, each_effect = settled(jnp.moveaxis(shrinkage, 2, 0)), range(z.shape[1])
 
     def within_blocks(columns: jax.Array) -> jax.Array:
         terms = z[:, :, None, None] * (weights[:, None] * columns)[:, None]
         totals = jax.ops.segment_sum(terms, blocks.levels, len(blocks.numbers))
-        effects = times(shrinkage, jnp.moveaxis(totals, 0, 2))[:, :, blocks.levels]
-        predicted = times(z.T[None, :, :, None], effects)[0]
-        return weights[:, None] * (columns - jnp.swapaxes(predicted, 0, 1))
+        effects = sum(by_block[:, :, h, None] * totals[:, None, h] for h in each_effect)
+        by_row = settled(jnp.asarray(effects)).at[blocks.levels].get(mode="promise_in_bounds")
+        predicted = sum(z[:, g, None, None] * by_row[:, g] for g in each_effect)
+        return weights[:, None] * (columns - predicted)
 
     result = within_blocks(values)
     if not len(blocks.dense_patterns):

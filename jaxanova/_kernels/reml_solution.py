@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxanova._kernels.products import apply, column_sums
-from jaxanova._kernels.reml_matrices import times, transposed
+from jaxanova._kernels.reml_matrices import Prepared, times, transposed
 from jaxanova._kernels.reml_newton import Criterion, Found, Optimum
 
 FITTED, NOT_FINITE, EXACT_FIT, NOT_CONVERGED = range(4)
@@ -45,9 +45,9 @@ class Solution(NamedTuple, Generic[Values]):
 class Rows(NamedTuple):
     """Root weights (n,), of mean square 1; the weighted design X (n, p); and its pseudo-inverse."""
 
-    root_weights: jax.Array
-    design: jax.Array
-    pseudo_inverse: jax.Array
+    root_weights: Prepared
+    design: Prepared
+    pseudo_inverse: Prepared
 
 
 class LeastSquares(NamedTuple):

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxanova._kernels.products import apply, column_sums
-from jaxanova._kernels.reml_matrices import log_product
+from jaxanova._kernels.reml_matrices import Prepared, log_product
 from jaxanova._kernels.reml_newton import Criterion, Space, minimise
 from jaxanova._kernels.reml_solution import (
     Effects,
@@ -34,10 +34,10 @@ class Pooling(NamedTuple):
     (axes, levels), has orthonormal rows, each within a class, that span the totals of the design.
     """
 
-    levels: jax.Array
-    column: jax.Array
-    classes: jax.Array
-    axes: jax.Array
+    levels: Prepared
+    column: Prepared
+    classes: Prepared
+    axes: Prepared
 
     def reduce(self, residuals: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Give the totals' coordinates on the axes, and each class's sum of squared totals."""
@@ -56,19 +56,19 @@ class Spectrum(NamedTuple):
     rows: Rows
     pooling: Pooling
     space: Space
-    eigenvalues: jax.Array
-    rotation: jax.Array
-    sizes: jax.Array
-    spare: jax.Array
-    membership: jax.Array
-    loadings: jax.Array  # G, (p, axes).
-    loading_products: jax.Array  # The packed g g' of each column of G.
-    covariance: jax.Array  # The packed (X'X)^-1.
-    constant: jax.Array  # log|X'X|.
-    df: jax.Array
-    grid: jax.Array  # Values of x from which to start,
-    grid_shrinkage: jax.Array  # psi w at each,
-    grid_scale: jax.Array  # and the factor that makes r an increasing function of f.
+    eigenvalues: Prepared
+    rotation: Prepared
+    sizes: Prepared
+    spare: Prepared
+    membership: Prepared
+    loadings: Prepared  # G, (p, axes).
+    loading_products: Prepared  # The packed g g' of each column of G.
+    covariance: Prepared  # The packed (X'X)^-1.
+    constant: Prepared  # log|X'X|.
+    df: Prepared
+    grid: Prepared  # Values of x from which to start,
+    grid_shrinkage: Prepared  # psi w at each,
+    grid_scale: Prepared  # and the factor that makes r an increasing function of f.
 
 
 def fit_spectral(spectrum: Spectrum, y: jax.Array) -> Solution[jax.Array]:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxanova._kernels.products import apply, column_sums, product
-from jaxanova._kernels.reml_matrices import inner, log_product
+from jaxanova._kernels.reml_matrices import Prepared, inner, log_product
 from jaxanova._kernels.reml_newton import Criterion, Space, minimise
 from jaxanova._kernels.reml_solution import (
     Effects,
@@ -31,10 +31,10 @@ _ON_A_POINT = 1e-30
 class Points(NamedTuple):
     """N values of s, their barycentric weights, and the differentiation matrix, transposed."""
 
-    values: jax.Array
-    weights: jax.Array
-    derivative: jax.Array
-    largest_size: jax.Array
+    values: Prepared
+    weights: Prepared
+    derivative: Prepared
+    largest_size: Prepared
 
     def interpolate(self, psi: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Give the weights, (N, k), of a function's value and first two derivatives in psi."""
@@ -57,21 +57,21 @@ class Table(NamedTuple):
     pooling: Pooling
     space: Space
     points: Points
-    levels: jax.Array  # The second group's, (n,),
-    column: jax.Array  # and its weighted column.
-    class_shrinkage: jax.Array  # (N, classes): the share of a class's squares that H_1 removes.
-    to_fixed: jax.Array  # (p, N, summary): X'H_1^-1 e, whitened by its covariance;
-    fixed_loadings: jax.Array  # (p, p, N): and from that to the coefficients.
-    to_u: jax.Array  # (q, N, summary).
-    eigenvalues: jax.Array  # (q, N).
-    loadings: jax.Array  # G, (p, q, N).
-    loading_products: jax.Array  # (entries, q, N).
-    covariance: jax.Array  # (entries, N), where psi_2 = 0;
-    constant: jax.Array  # and the log determinants there, (N,).
-    df: jax.Array
-    grid: jax.Array  # (2, N x G) values of x from which to start,
-    grid_shrinkage: jax.Array  # psi_2 w at each, (N, G, q),
-    grid_scale: jax.Array  # and the factor that makes r an increasing function of f.
+    levels: Prepared  # The second group's, (n,),
+    column: Prepared  # and its weighted column.
+    class_shrinkage: Prepared  # (N, classes): the share of a class's squares that H_1 removes.
+    to_fixed: Prepared  # (p, N, summary): X'H_1^-1 e, whitened by its covariance;
+    fixed_loadings: Prepared  # (p, p, N): and from that to the coefficients.
+    to_u: Prepared  # (q, N, summary).
+    eigenvalues: Prepared  # (q, N).
+    loadings: Prepared  # G, (p, q, N).
+    loading_products: Prepared  # (entries, q, N).
+    covariance: Prepared  # (entries, N), where psi_2 = 0;
+    constant: Prepared  # and the log determinants there, (N,).
+    df: Prepared
+    grid: Prepared  # (2, N x G) values of x from which to start,
+    grid_shrinkage: Prepared  # psi_2 w at each, (N, G, q),
+    grid_scale: Prepared  # and the factor that makes r an increasing function of f.
 
 
 def fit_table(table: Table, y: jax.Array) -> Solution[jax.Array]:

@@ -85,7 +85,7 @@ def make_pairs(blocks: Blocks, rows: Rows) -> PairDesign | None:
     ss = np.stack([e[:, 0, 0], 2 * e[:, 0, 1], e[:, 1, 1]], axis=1)
 
     def times_rates(table: Array) -> Array:
-        return np.einsum("j...i,li->jl...i", table, rates)
+        return np.asarray(np.einsum("j...i,li->jl...i", table, rates))
 
     def flat(table: Array) -> Array:
         return table.reshape(*table.shape[:-2], -1)

@@ -114,7 +114,7 @@ class Solver:
         self, machine: Machine, ratios: Array, weights: Array, values: Array
     ) -> Array:
         """Give H^-1 values, (n, columns, k), for psi in the formula's order."""
-        psi, work = ratios[np.argsort(self.as_written)], self.layout.work
+        psi, work = ratios[np.argsort(self.as_written)], self.layout.work + 2 * values[..., 0].size
         arrays = psi, np.broadcast_to(weights, values[:, 0].shape), values
         return np.asarray(
             map_responses(machine.in_float64(), precision_times, self.blocks, *arrays, work=work)
@@ -144,8 +144,9 @@ class Solver:
         """Give all responses a few rounds, then gather the slow, which would hold the others up."""
         x = np.broadcast_to(np.nan, (len(self.space.lone), arrays[0].shape[1]))
         work = self.layout.work
-        found: Solution[Array]
-        found, x = map_responses(machine, kernel, design, *arrays, x, work=work)
+        first: tuple[Solution[Array], Array]
+        first = map_responses(machine, kernel, design, *arrays, x, work=work)
+        found, x = first
         if (slow := np.flatnonzero(found.status == NOT_CONVERGED)).size:
             rest = [array[:, slow] for array in (*arrays, x)]
             again = map_responses(machine, kernel, _patient(design), *rest, work=work)[0]
