@@ -45,7 +45,10 @@ def how_much(layout: Layout, finding: Finding) -> str:
 def the_peak(layout: Layout, finding: Finding, anatomy: Anatomy) -> str:
     name, values = next(iter(finding.statistics.items()), ("Z", finding.z))
     place = describe_place(layout, finding.peak, anatomy)
-    return f"{name} = {values[finding.peak]:.2f} at {place}"
+    text = f"{name} = {values[finding.peak]:.2f} at {place}"
+    if not finding.directions:
+        return text
+    return f"{text}, {finding.directions[int(finding.z[finding.peak] < 0)]}"
 
 
 def the_nearest(layout: Layout, finding: Finding, anatomy: Anatomy) -> str:

@@ -65,6 +65,11 @@ def merge_ratios(size: int, pieces: Sequence[tuple[Columns, Ratio]]) -> Ratio:
         return [(columns, np.atleast_1d(get(ratio))) for columns, ratio in pieces]
 
     def degrees(get: Callable[[Ratio], PerResponse]) -> PerResponse:
+        # Estimated df stay by response, even if a single response has any.
+        if any(
+            np.ndim(df) and np.asarray(df).dtype.kind == "f" for df in (get(r) for _, r in pieces)
+        ):
+            return by_response(size, values(get))
         merged = shared_if_equal(size, values(get))
         return merged[0] if len(merged) == 1 else merged
 

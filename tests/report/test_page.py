@@ -67,7 +67,7 @@ def test_the_short_answer_counts_each_direction_and_gives_millimetres():
     assert short_answer(results_of(fit)).splitlines() == [
         "What survives at false discovery rate <= 0.05:",
         f"  group: {up + down} voxels (control > {HOSTILE}: {up}; {HOSTILE} > control: {down})",
-        f"      peak t = {t[reports.HIGHER]:.2f} at (42, 4, 20) mm",
+        f"      peak t = {t[reports.HIGHER]:.2f} at (42, 4, 20) mm, control > {HOSTILE}",
     ]
 
 
