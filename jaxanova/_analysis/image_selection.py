@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxanova._analysis.coverage import Coverage, Planner, Selection
 from jaxanova._analysis.sources import ImageSource
+from jaxanova._design.plan import Plan
 from jaxanova._engine.arrays import as_blocks
 from jaxanova._engine.machine import Machine
 from jaxanova._images.images import Study, Tally, open_study, read_voxels
@@ -84,7 +85,7 @@ def select_images(
         summary = _voxels_analysed(read, layout, rule)
     else:
         summary = _regions_analysed(study, read, kept, rule)
-    notes = [Note(summary, advice=False), *notes, *_zero_notes(study, read.tally, rule)]
+    notes = [Note(summary, advice=False), *notes, *_zero_notes(study, read.tally, rule, plan)]
     rows = np.searchsorted(used, plan.rows)
     return Selection(plan, rows, False, rule.share, blocks, layout, notes)
 
@@ -146,9 +147,10 @@ def _regions_analysed(study: Study, read: _Candidates, kept: Array, rule: _Rule)
     return text + "."
 
 
-def _zero_notes(study: Study, tally: Tally, rule: _Rule) -> list[Note]:
+def _zero_notes(study: Study, tally: Tally, rule: _Rule, plan: Plan) -> list[Note]:
     notes = []
-    if tally.partly_zero and not rule.zero_missing:
+    # Beside first-level variances, it is their zeros that mark missing coverage.
+    if tally.partly_zero and not rule.zero_missing and not plan.options.known_variances:
         noun = "voxel" if study.headers.space.kind == "volume" else "surface point"
         text = (
             f"{counted(tally.partly_zero, noun)} are exactly 0 in some images, and those zeros "

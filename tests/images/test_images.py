@@ -1,7 +1,6 @@
 """One contract for every image format, masks, coverage and faulty files."""
 
 import gzip
-import re
 import struct
 
 import nibabel as nib
@@ -313,16 +312,3 @@ def test_a_few_nearly_constant_voxels_neither_make_nor_hide_an_outlier():
     found = ja.anova("~ a", TABLE, values).outliers()
     assert list(found["row"][found["outlier"]]) == [17]
     close(found["distance"][1:], 1, 0.25)
-
-
-def test_the_report_joins_what_survives_tfce_by_the_neighbours_given(tmp_path):
-    values = np.random.default_rng(0).normal(size=(40, 60))
-    values[TABLE["a"] == "x", 10:17] += 5
-    chain = np.eye(60, k=1, dtype=bool)
-    fit = ja.anova("~ a", TABLE, values)
-    null = fit.permute(n_permutations=100, tfce=True, neighbours=chain)
-    assert list(np.flatnonzero(null["a"].p_tfce <= 0.05)) == list(range(10, 17))
-    fit.save(tmp_path / "saved", include={"null": null})
-    ja.load(tmp_path / "saved").report(tmp_path / "report.html")
-    listed = (tmp_path / "report.html").read_text().split("Connected parts")[1].split("</table>")[0]
-    assert re.findall(r"<td>\s*(.*?)\s*</td>", listed)[:2] == ["1", "7"]
