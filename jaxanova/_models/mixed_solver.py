@@ -144,9 +144,8 @@ class Solver:
         """Give all responses a few rounds, then gather the slow, which would hold the others up."""
         x = np.broadcast_to(np.nan, (len(self.space.lone), arrays[0].shape[1]))
         work = self.layout.work
-        first: tuple[Solution[Array], Array]
-        first = map_responses(machine, kernel, design, *arrays, x, work=work)
-        found, x = first
+        first, x = map_responses(machine, kernel, design, *arrays, x, work=work)
+        found: Solution[Array] = Solution(*first)
         if (slow := np.flatnonzero(found.status == NOT_CONVERGED)).size:
             rest = [array[:, slow] for array in (*arrays, x)]
             again = map_responses(machine, kernel, _patient(design), *rest, work=work)[0]
@@ -155,10 +154,9 @@ class Solver:
 
     def _reweighted(self, found: Solution[Array]) -> Solution[Array]:
         """Turn a fit of weighted rows, with weights of mean 1, into one of the user's rows."""
-        return found._replace(
-            residual=found.residual * self.weights.mean(),
-            criterion=found.criterion - 2 * np.log(self._rows.root_weights).sum(),
-        )
+        found.residual[:] *= self.weights.mean()
+        found.criterion[:] -= 2 * np.log(self._rows.root_weights).sum()
+        return found
 
     @cached_property
     def _rows(self) -> Rows:
