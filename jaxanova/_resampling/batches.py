@@ -32,7 +32,7 @@ _NARROWEST_TILE = 16
 # The elements that a tile's products may have, and the range of those that its values may have.
 _TILE_PRODUCTS, _TILE_VALUES = 1 << 23, (1 << 18, 1 << 25)
 # A CPU's cache holds a chunk of so many responses, up to so many units; or else so many products.
-_CHUNK, _CACHED_UNITS, _CHUNK_PRODUCTS = 256, 1024, 1 << 19
+_CHUNK, _CACHED_UNITS, _CHUNK_PRODUCTS = 256, 1024, 1 << 21
 
 
 class Tile(NamedTuple):
