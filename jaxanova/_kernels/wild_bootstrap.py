@@ -9,8 +9,8 @@ weight c_i for its leverage. With signs f_i,
 and the statistic is delta[:q]' V^-1 delta[:q]. Since f_i^2 = 1, expanding V leaves the signs in
 matrix products alone:
 
-    V_ab = sum c_i rho_ia rho_ib - (sum f_i c_i (rho_ia N_ib + rho_ib N_ia)) delta
-           + delta' (sum c_i N_ia' N_ib) delta.
+    V_ab = sum c_i rho_ia rho_ib + (sum f_i g_iab)' delta,
+    g_iab = (sum_j c_j N_ja' N_jb) rho_i - c_i (rho_ia N_ib' + rho_ib N_ia').
 """
 
 from dataclasses import dataclass
@@ -35,9 +35,8 @@ class Scores(NamedTuple):
     """The responses are on the last axis. A response that tests fewer than q rows has zeros."""
 
     scores: jax.Array  # (units, rank): rho
-    information: jax.Array  # (units, q, rank): c N
+    slopes: jax.Array  # (units, q (q + 1) / 2, rank): g, for V's lower triangle row by row
     squares: jax.Array  # (q, q): sum c rho rho', whose trace is 1
-    curvature: jax.Array  # (q, q, rank, rank): sum c N' N
     per_wald: jax.Array  # turns the statistic into F
     reference: Reference
 
@@ -56,10 +55,8 @@ class SandwichZ(InZ):
         delta = flipped_sum(own.scores)
 
         def variance(a: int, b: int) -> jax.Array:
-            cross = own.scores[:, a, None] * own.information[:, b]
-            cross += own.scores[:, b, None] * own.information[:, a]
-            curved = total(own.curvature[a, b][:, :, None] * delta[:, None])
-            return own.squares[a, b] + total((curved - flipped_sum(cross)) * delta)
+            slope = flipped_sum(own.slopes[:, a * (a + 1) // 2 + b])
+            return own.squares[a, b] + total(slope * delta)
 
         lower = [[variance(a, b) for b in range(a + 1)] for a in range(df)]
         return Ratio(own.per_wald * _quadratic_form(lower, list(delta[:df])), delta[0])

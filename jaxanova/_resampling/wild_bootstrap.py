@@ -84,7 +84,7 @@ class WildBootstrap:
     def cost(self) -> Cost:
         units, rank, df = self._members.shape[0], self._rank, self._df
         products = rank * (1 + df * (df + 1) // 2)
-        values = 10 * (len(self.units) * (rank + df) + units * rank * (1 + df))
+        values = 10 * (len(self.units) * (rank + df) + units * products)
         return Cost(values, products, units, units * products, large_batches=True, bulky=True)
 
     def draws(self, places: Array, signs: Array) -> Array:
@@ -152,18 +152,26 @@ class WildBootstrap:
         variance = (weights * scores[:, :q]) @ scores[:, :q].swapaxes(1, 2)
         size = np.trace(variance, axis1=1, axis2=2)[:, None, None].clip(min=1e-300)
         usable &= np.trace(variance, axis1=1, axis2=2) > 0
-        flat = information.reshape(len(scores), q * self._rank, -1)
-        weighted = weights * flat
-        curvature = (weighted @ flat.swapaxes(1, 2)).reshape(-1, q, self._rank, q, self._rank)
+        scores = scores / np.sqrt(size)
         parts: list[Any] = [
-            (scores / np.sqrt(size)).T,
-            weighted.reshape(information.shape).transpose(3, 1, 2, 0),
+            scores.T,
+            _slopes(scores, information, weights).transpose(3, 1, 2, 0),
             (variance / size).T,
-            curvature.transpose(1, 3, 2, 4, 0),
             (count - df) / (df * np.maximum(count - 1, 1)),
             self.tables.reference(df, count - df, usable),
         ]
         return Scores(*parts)
+
+
+def _slopes(scores: Array, information: Array, weights: Array) -> Array:
+    """Give the kernel's g for each pair of tested rows a >= b, as (k, pairs, rank, units)."""
+    weighted = weights[:, None] * information
+    pairs = list(zip(*np.tril_indices(information.shape[1]), strict=True))
+    slopes = np.empty((len(scores), len(pairs), *scores.shape[1:]))
+    for pair, (a, b) in enumerate(pairs):
+        slopes[:, pair] = (weighted[:, a] @ information[:, b].swapaxes(1, 2)) @ scores
+        slopes[:, pair] -= scores[:, a, None] * weighted[:, b] + scores[:, b, None] * weighted[:, a]
+    return slopes
 
 
 def _whitening(information: Array) -> Array:
