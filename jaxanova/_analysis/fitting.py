@@ -19,24 +19,20 @@ def fit_joined(joined: Joined, weights_name: str = "") -> Fit:
     plan, layout = chosen.plan, chosen.layout
     task = Task(plan, chosen.rows, chosen.zero_missing, chosen.min_coverage)
     observations = Observations(task, chosen.blocks, joined.machine, joined.names, beside)
+    sample = _sample(observations, layout, weights_name)
     model, notes = error_model(plan).fit(observations), list(joined.notes)
     if beside.weights is not None and not plan.options.known_variances:
         notes.append(Note("Each response has its own weights.", advice=False))
     notes += model.notes(layout.noun)
-    notes += _advice(observations, layout, weights_name, notes)
+    notes += advise_on_responses(plan, sample, list(notes))
+    notes += unequal_variance_notes(plan, sample.values, sample.weights)
     issue(notes)
     return Fit(Results(model, layout, tuple(notes), observations, inputs=joined.files))
 
 
-def _advice(
-    observations: Observations, layout: Layout, weights_name: str, said: list[Note]
-) -> list[Note]:
-    """Look at a sample of the responses. Of stored ones, only the first block is read again."""
+def _sample(observations: Observations, layout: Layout, weights_name: str) -> Sample:
+    """Take the responses that advice looks at, all from the first block."""
     plan, weights = observations.task.plan, observations.beside.weights
     columns = sampled_columns(observations.blocks.widths[0], plan.rows.size)
     own = None if weights is None or plan.options.known_variances else weights[:, columns]
-    sample = Sample(layout, columns, observations.sample(columns), own, weights_name)
-    return [
-        *advise_on_responses(plan, sample, said),
-        *unequal_variance_notes(plan, sample.values, own),
-    ]
+    return Sample(layout, columns, observations.sample(columns), own, weights_name)

@@ -111,6 +111,7 @@ def _select_array(
         lined_up, notes = _line_up_mask(coverage.mask, layout)
         mask = read_mask(lined_up, layout.shape, None)
     blocks, index = as_blocks(source.values, mask, machine)
+    blocks.hold_first()
     blank = _blank_rows(blocks, height, bool(coverage.zero_missing))
     if plan is None or blank.any():
         plan = planner(blank)

@@ -6,7 +6,7 @@ import itertools
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from jaxanova._engine.machine import Machine
@@ -23,6 +23,7 @@ class Blocks:
     widths: tuple[int, ...]
     parts: tuple[Any, ...]
     remote: bool = False
+    _held: dict[int, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, array: Any) -> Blocks:
@@ -42,14 +43,26 @@ class Blocks:
         """The Dask client on whose workers the blocks are to be used, if there is one."""
         return active_client() if self.remote else None
 
+    def hold_first(self) -> None:
+        """Keep the first block until the next pass over all, so that a look at it costs no read."""
+        if self.client is None and self.parts:
+            self._held[0] = self.read(0)
+
     def read(self, index: int) -> Any:
+        if (held := self._held.get(index)) is not None:
+            return held
         return self.parts[index].compute() if self.remote else self.parts[index]()
 
     def __iter__(self) -> Iterator[Any]:
         """Yield the blocks in this process, reading the next while one is in use."""
         # A task that waits for Dask frees its worker's slot only if it waits in its own thread.
         read_ahead = len(self.parts) > 1 and not (self.remote and inside_task())
-        return in_threads(self.read, range(len(self.parts)), 1, ahead=int(read_ahead))
+        return in_threads(self._let_go, range(len(self.parts)), 1, ahead=int(read_ahead))
+
+    def _let_go(self, index: int) -> Any:
+        block = self.read(index)
+        self._held.pop(index, None)
+        return block
 
 
 @dataclass(frozen=True, eq=False)

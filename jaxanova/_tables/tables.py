@@ -93,7 +93,7 @@ def _from_frame(frame: pd.DataFrame, folder: Path) -> Table:
 
 
 def _text_frame(grid: Grid, path: Path) -> pd.DataFrame:
-    frame = pd.DataFrame(grid.rows, grid.numbers, pd.Index(grid.header, object), dtype=object)
+    frame = pd.DataFrame(grid.rows, grid.numbers, pd.Index(grid.header), dtype=object)
     if "" in grid.header:
         unnamed = (frame.columns == "") & (frame == "").all().to_numpy()
         frame = frame.loc[:, ~unnamed]

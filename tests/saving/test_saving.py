@@ -107,9 +107,10 @@ def test_format_one_opens_whole(tmp_path):
     pd.testing.assert_frame_equal(
         old.included["pairs"].to_frame(), included["pairs"].to_frame(), rtol=1e-9
     )
+    # Format 1's permutations are of the F without a sphericity correction.
     pd.testing.assert_frame_equal(
         old.included["null"]["time"].clusters(),
-        included["null"]["time"].clusters(),
+        study("none")[1]["null"]["time"].clusters(),
         check_dtype=False,
     )
     close(old.to_image(old["time"].z).affine, AFFINE)
