@@ -120,8 +120,8 @@ def _numbers(given: AnyArray, described: object, what: str) -> tuple[AnyArray, l
     if packing is None:
         return values, []
     if is_dask(values):
-        lazy: AnyArray = values
-        values = lazy.map_blocks(packing.unpack, dtype=packing.dtype(values.dtype))
+        chunked: AnyArray = values
+        values = chunked.map_blocks(packing.unpack, dtype=packing.dtype(values.dtype))
     else:
         values = Unpacked(values, packing) if stored else packing.unpack(values)
     return values, [packing.note(what)]
