@@ -35,7 +35,8 @@ def with_evoked(table: Table, names: Iterable[str]) -> Table:
     """Read the files of those named columns that list FIF files, each with one Evoked."""
     frame = table.frame
     for name in names:
-        cells = [cell for cell in frame[name].dropna() if cell != ""] if name in frame else []
+        given = frame[name].dropna() if name in frame else []
+        cells = [cell for cell in given if not (isinstance(cell, str) and not cell)]
         if not cells or not all(str(cell).endswith((".fif", ".fif.gz")) for cell in cells):
             continue
         paths = {cell: existing(table.folder / Path(cell).expanduser(), "file") for cell in cells}
