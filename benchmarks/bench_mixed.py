@@ -158,10 +158,15 @@ def measure(name: str, responses: int) -> dict[str, float]:
         found["mixedlm-rs"] = mixedlm_rs(work, table, y[:, :SAMPLE])
     if name in "AB":
         found["tenfold"] = tenfold(work, min(responses, 10_000))
-    if name == "A":
-        contrast = {"group": fits[0].means("group").contrast()}
-        found["bootstrap"] = seconds(lambda: fits[0].permute(contrast, n_permutations=5000, seed=0))
     return found
+
+
+def bootstrap(responses: int) -> float:
+    """Give the seconds of 5,000 draws for the group difference in workload A."""
+    work = WORKLOADS["A"]
+    fit = f_and_p(work.formula, *simulate(work, responses), progress=False)
+    contrast = {"group": fit.means("group").contrast()}
+    return seconds(lambda: fit.permute(contrast, n_permutations=5000, seed=0))
 
 
 def tenfold(work: Workload, responses: int) -> float:
@@ -196,13 +201,13 @@ def report(name: str, responses: int, found: dict[str, float]) -> None:
     record(f"{title}: memory beyond the input", found["memory"], "MB", "<= 1000")
     if "tenfold" in found:
         record(f"{title}: ten times the subjects", found["tenfold"], "x", "<= 12")
-    if "bootstrap" in found:
-        record(f"{title}: 5,000 bootstrap draws of a contrast", found["bootstrap"], "s", "<= 60")
 
 
 def main(responses: int = RESPONSES) -> None:
     for name in WORKLOADS:
         report(name, responses, in_new_process(__file__, "measure", name, responses))
+    taken = in_new_process(__file__, "bootstrap", responses)
+    record("Mixed A: 5,000 bootstrap draws of a contrast", taken, "s", "<= 60")
 
 
 if __name__ == "__main__":
