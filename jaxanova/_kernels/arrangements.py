@@ -8,7 +8,7 @@ are comparable between responses. It takes three pytrees:
     operands   the responses, on the last axis of every array
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -69,13 +69,6 @@ def reduce_tile(
 
 def observe_tile(draws: Any, constants: Any, operands: Any, *, kernel: Kernel) -> Any:
     return kernel.observed(draws, constants, operands)
-
-
-def total(rows: jax.Array | Sequence[jax.Array]) -> jax.Array:
-    """Sum over the first axis. A few slices fuse into one loop, where a reduction does not."""
-    if 0 < len(rows) <= 16:
-        return sum(rows[1:], rows[0])
-    return jnp.asarray(rows).sum(axis=0)
 
 
 def rounding(values: jax.Array) -> float:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxanova._kernels.arrangements import rounding, total
-from jaxanova._kernels.products import apply, product
+from jaxanova._kernels.arrangements import rounding
+from jaxanova._kernels.products import apply, product, total
 from jaxanova._kernels.rearranged import (
     FEW_PRODUCTS,
     Coordinates,

@@ -16,9 +16,9 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxanova._kernels.products import apply, column_sums
+from jaxanova._kernels.products import apply, column_sums, total
 from jaxanova._kernels.projection import rounding_floor
-from jaxanova._kernels.sweep import combine, inner, invert, total
+from jaxanova._kernels.sweep import combine, inner, invert
 
 # The scan's steps in x. Every term of f bends over a unit or more, so none hides in the shortest.
 _SHORTEST_STEP, _LONGEST_STEP = 0.5, 4.0

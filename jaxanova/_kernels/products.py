@@ -1,7 +1,12 @@
 """The one way that kernels multiply."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
+
+# Sums of up to this many terms are written out, which XLA fuses into one vectorised loop.
+_UNROLLED = 16
 
 
 def product(subscripts: str, *operands: jax.Array) -> jax.Array:
@@ -22,6 +27,13 @@ def outer(vector: jax.Array, scalar: jax.Array) -> jax.Array:
 def column_sums(values: jax.Array) -> jax.Array:
     """Sum over the first axis. On a CPU, `sum` is several times slower on a broadcast product."""
     return apply(jnp.ones(len(values), values.dtype), values)
+
+
+def total(terms: jax.Array | Sequence[jax.Array]) -> jax.Array:
+    """Sum over a short first axis."""
+    if not 0 < len(terms) <= _UNROLLED:
+        return jnp.asarray(terms).sum(axis=0)
+    return sum((terms[i] for i in range(1, len(terms))), start=terms[0])
 
 
 def packed_cross_products(*blocks: jax.Array) -> jax.Array:

@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxanova._kernels.arrangements import finished, look_up, total
-from jaxanova._kernels.products import apply, product
+from jaxanova._kernels.arrangements import finished, look_up
+from jaxanova._kernels.products import apply, product, total
 
 # Stands in a gap, where no residual can be so large.
 GAP = 2.0

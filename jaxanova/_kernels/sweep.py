@@ -3,10 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxanova._kernels.products import apply
+from jaxanova._kernels.products import apply, total
 
-# Sums of up to this many terms are written out, which XLA fuses into one vectorised loop.
-_UNROLLED = 16
 # A product of this few columns is quicker written out than as a matrix product.
 _FEW_COLUMNS = 6
 
@@ -35,13 +33,6 @@ def invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     (swept, _, _), reciprocals = jax.lax.scan(step, pivoted(matrix, 0), jnp.arange(size))
     return -swept, 1 / reciprocals
-
-
-def total(terms: jax.Array) -> jax.Array:
-    """Sum over a short first axis."""
-    if not 0 < len(terms) <= _UNROLLED:
-        return terms.sum(axis=0)
-    return sum((terms[i] for i in range(1, len(terms))), start=terms[0])
 
 
 def times(left: jax.Array, right: jax.Array) -> jax.Array:

@@ -16,9 +16,9 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxanova._kernels.products import apply, column_sums
+from jaxanova._kernels.products import apply, column_sums, total
 from jaxanova._kernels.projection import rounding_floor
-from jaxanova._kernels.sweep import combine, inner, invert, times, total
+from jaxanova._kernels.sweep import combine, inner, invert, times
 
 _TOLERANCE = 1e-8
 # A variance far below its start is a difference of larger sums, and has this share of their error.

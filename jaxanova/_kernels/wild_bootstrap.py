@@ -19,8 +19,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxanova._kernels.arrangements import rounding, total
-from jaxanova._kernels.products import apply
+from jaxanova._kernels.arrangements import rounding
+from jaxanova._kernels.products import apply, total
 from jaxanova._kernels.z_scale import InZ, Ratio, Reference, ZTable
 
 # A variance is at least this many roundings, since it is found by subtraction from about 1.
