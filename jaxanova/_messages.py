@@ -19,6 +19,10 @@ class AnovaWarning(UserWarning):
     """The analysis ran, but something in it deserves a second look."""
 
 
+class Hint(AnovaWarning):
+    """A way to save time. It is of use only before the work, and is no part of the result."""
+
+
 class Note(NamedTuple):
     """A remark printed with a result. Advice is also issued as a warning."""
 
@@ -26,7 +30,7 @@ class Note(NamedTuple):
     advice: bool = True
 
 
-def issue(notes: Iterable[Note]) -> None:
+def issue(notes: Iterable[Note], category: type[AnovaWarning] = AnovaWarning) -> None:
     """Warn of each piece of advice, at the line of the caller's own code."""
     frame: FrameType | None = sys._getframe()
     level = 1
@@ -34,7 +38,7 @@ def issue(notes: Iterable[Note]) -> None:
         frame, level = frame.f_back, level + 1
     for note in notes:
         if note.advice:
-            warnings.warn(note.text, AnovaWarning, stacklevel=level)
+            warnings.warn(note.text, category, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

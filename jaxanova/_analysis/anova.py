@@ -40,6 +40,7 @@ def anova(
     dtype: DTypeLike | None = None,
     device: Device | None = None,
     memory: int | str | None = None,
+    threads: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Analyse the variance of one response, or of millions that share a design.
@@ -97,6 +98,9 @@ def anova(
         By default those that hold `responses`, or else JAX's default ones.
     memory : int or str, optional
         The budget for holding data, such as ``"4GB"``; by default half of what is available.
+    threads : int, optional
+        The threads that work on this fit and its permutations; by default one for every core
+        that the job may use.
     progress : bool, optional
         By default a bar appears on long work, in a terminal or a notebook.
 
@@ -134,5 +138,5 @@ def anova(
         covariates=covariates,
         participants=participants,
     )
-    machine = machine_for(study.inputs.responses, dtype, device, memory, progress)
+    machine = machine_for(study.inputs.responses, dtype, device, memory, progress, threads)
     return fit_joined(join(study.planner, study.inputs, coverage, machine), study.weights_name)

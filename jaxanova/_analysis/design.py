@@ -155,6 +155,7 @@ class Design(Shown):
         dtype: DTypeLike | None = None,
         device: Device | None = None,
         memory: int | str | None = None,
+        threads: int | None = None,
         progress: bool | None = None,
     ) -> Fit:
         """Fit responses that have a row for each row of the table. The options are `anova`'s."""
@@ -168,7 +169,7 @@ class Design(Shown):
                 )
             return build_plan(plan.formula, plan.table, plan.options, plan.weights, no_response)
 
-        machine = machine_for(inputs.responses, dtype, device, memory, progress)
+        machine = machine_for(inputs.responses, dtype, device, memory, progress, threads)
         return fit_joined(
             join(planner, inputs, Coverage(mask, min_coverage, zero_missing), machine)
         )

@@ -249,6 +249,7 @@ class Fit(Shown):
         self,
         terms: Terms = None,
         *,
+        method: str = "freedman-lane",
         n_permutations: int = 5000,
         seed: int = 0,
         cluster_threshold: float | None = None,
@@ -271,6 +272,9 @@ class Fit(Shown):
         ----------
         terms : str, Estimates, mapping of names to Estimates, or a list of those
             What to test; by default every term. Each row of an `Estimates` is a t contrast.
+        method : {"freedman-lane", "smith"}
+            Rearrange the residuals without the hypothesis, or the tested columns. Smith's scheme
+            costs the same with any number of other terms.
         n_permutations : int
             The arrangements, the observed one included. If fewer exist, all are used.
         seed : int
@@ -298,7 +302,7 @@ class Fit(Shown):
             in float32.
         """
         settings = permuting.Settings(
-            n_permutations, seed, cluster_threshold, tfce, whole_blocks, across_terms
+            n_permutations, seed, cluster_threshold, tfce, whole_blocks, across_terms, method
         )
         return permuting.permute(
             self._results,

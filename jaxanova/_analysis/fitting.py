@@ -5,6 +5,7 @@ from __future__ import annotations
 from jaxanova._advice.responses import Sample, advise_on_responses, sampled_columns
 from jaxanova._analysis.fit import Fit
 from jaxanova._analysis.joining import Joined
+from jaxanova._engine.threads import thread_limit
 from jaxanova._images.layout import Layout
 from jaxanova._messages import Note, issue
 from jaxanova._models.choice import error_model
@@ -20,7 +21,8 @@ def fit_joined(joined: Joined, weights_name: str = "") -> Fit:
     task = Task(plan, chosen.rows, chosen.zero_missing, chosen.min_coverage)
     observations = Observations(task, chosen.blocks, joined.machine, joined.names, beside)
     sample = _sample(observations, layout, weights_name)
-    model, notes = error_model(plan).fit(observations), list(joined.notes)
+    with thread_limit(joined.machine.max_threads):
+        model, notes = error_model(plan).fit(observations), list(joined.notes)
     if beside.weights is not None and not plan.options.known_variances:
         notes.append(Note("Each response has its own weights.", advice=False))
     notes += model.notes(layout.noun)

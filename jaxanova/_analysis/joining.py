@@ -52,16 +52,17 @@ class Joined(NamedTuple):
 
 
 def machine_for(
-    source: Source, dtype: Any, device: Any, memory: Any, progress: bool | None
+    source: Source, dtype: Any, device: Any, memory: Any, progress: bool | None, threads: int | None
 ) -> Machine:
     """Settle the machine. An array that is already on devices is fitted there."""
     if device is None and isinstance(source, ArraySource) and isinstance(source.values, jax.Array):
         if isinstance(source.values, jax.core.Tracer):
             raise InputError("A fit cannot run under jit, vmap or grad. Use sums_of_squares there.")
         device = source.values.devices()
-    machine = make_machine(dtype, device, memory, progress)
+    machine = make_machine(dtype, device, memory, progress, threads)
     if active_client() is None:
-        _ = machine.dtype  # Refuses an absent device before any data is read.
+        # Refuses an absent device before any data is read.
+        _ = machine.dtype, machine.devices, machine.in_float64().devices
     return machine
 
 

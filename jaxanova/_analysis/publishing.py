@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
+from jaxanova._engine.threads import thread_limit
 from jaxanova._findings.anatomy import Anatomy
 from jaxanova._messages import InputError, Note, issue, require
 from jaxanova._results.results import Results
@@ -40,9 +41,10 @@ def publish(
     if extras.report:
         require("matplotlib", "plot", "The report")
         results = with_outliers(results)
-    writer = saving.save(results, path, extras, overwrite)
-    if extras.report:
-        issue(add_report(writer, path, anatomy))
+    with thread_limit(results.threads):
+        writer = saving.save(results, path, extras, overwrite)
+        if extras.report:
+            issue(add_report(writer, path, anatomy))
 
 
 def add_report(writer: Writer, path: PathLike, anatomy: Anatomy | None) -> list[Note]:

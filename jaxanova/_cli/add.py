@@ -134,11 +134,8 @@ def _with_responses(
             "Permutation tests need the responses, and these results do not record where those "
             "are: they were saved from Python, or by an earlier release. Run jaxanova fit."
         )
-    first.device, first.memory, first.progress = (
-        arguments.device,
-        arguments.memory,
-        arguments.progress,
-    )
+    for flag in ("device", "memory", "threads", "progress"):
+        setattr(first, flag, getattr(arguments, flag))
     failures: list[Exception] = []
     for directory in record.directories(saved.record["fit"], folder):
         with contextlib.chdir(directory):

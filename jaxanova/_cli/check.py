@@ -1,88 +1,89 @@
-"""`jaxanova check`: compare each device with a float64 reference, and time it."""
+"""`jaxanova check`: verify and time each device, in a block that suits a bug report."""
 
 from __future__ import annotations
 
 import argparse
-import itertools
+import importlib.metadata
+import os
+import platform
+import re
 import time
+from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxanova._analysis.design import Design
 from jaxanova._cli.terminal import Terminal
-from jaxanova._engine.machine import make_machine
+from jaxanova._cli.trials import TRIALS, Trial
+from jaxanova._engine.limits import available_memory, usable_cores
+from jaxanova._engine.machine import Machine, make_machine
 from jaxanova._messages import InputError
 from jaxanova._results.display import table_text
-from jaxanova._typing import Array
+from jaxanova._version import __version__
 
-_TOLERANCES = {"float64": 1e-9, "float32": 1e-4}
-_ROWS, _RESPONSES, _COMPARED = 120, 50_000, 500
+_PACKAGES = re.compile(r"jax(lib|[-_]cuda.*plugin)?|libtpu|numpy|scipy|pandas|numba|distributed")
+# Only settings that hold no path or address are shown.
+_SETTINGS = (
+    "JAX_PLATFORMS",
+    "JAX_ENABLE_X64",
+    "CUDA_VISIBLE_DEVICES",
+    "XLA_PYTHON_CLIENT_PREALLOCATE",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+)
+_COLUMNS = ("device", "dtype", "job", "error", "limit", "first (s)", "again (s)", "result")
 
 
-def _reference(table: pd.DataFrame, y: Array) -> Array:
-    """Give the F of group by two NumPy least-squares fits."""
-    full = np.column_stack([table["age"], pd.get_dummies(table["group"])]).astype(float)
-    reduced, y = np.column_stack([table["age"], np.ones(len(y))]), y - y.mean(axis=0, dtype=float)
-    small, large = (np.linalg.lstsq(x, y)[1] for x in (reduced, full))
-    return np.asarray((small - large) / 2 / (large / (len(y) - 4)))
+def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
+    devices = _devices(arguments.device, terminal)
+    terminal.say("\n".join(["```", *_system(), *map(_described, devices)]))
+    rows, errors = [], list[str]()
+    for trial in (make() for make in TRIALS):
+        for device in devices:
+            rows += [_row(trial, device, dtype, errors) for dtype in trial.dtypes(device.platform)]
+    terminal.say("\n".join([table_text(pd.DataFrame(rows, columns=_COLUMNS)), *errors, "```"]))
+    return int(any(row[-1] != "ok" for row in rows))
 
 
 def _devices(name: str | None, terminal: Terminal) -> list[Any]:
     if name:
         return list(make_machine(None, name, None, False).devices)
     found: list[Any] = []
-    for platform in ("cpu", "gpu", "tpu"):
+    _ = Machine().devices  # If JAX cannot start at all, that is the one thing to say.
+    for kind in ("cpu", "gpu", "tpu"):
         try:
-            found += make_machine(None, platform, None, False).devices
+            found += Machine(kind).devices
         except InputError as absent:
             terminal.say(terminal.reword(str(absent)))
     return found
 
 
-def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
-    rng = np.random.default_rng(0)
-    table = pd.DataFrame({"group": rng.choice(list("abc"), _ROWS), "age": rng.normal(0, 9, _ROWS)})
-    y = rng.standard_normal((_ROWS, _RESPONSES), np.float32) + np.float32(10_000)
-    design, expected = Design("~ group + age", table), _reference(table, y[:, :_COMPARED])
-    print(f"JAX {jax.__version__}; {_ROWS} x {_RESPONSES:,} simulated responses, mean 10,000, SD 1")
+def _system() -> Iterator[str]:
+    yield f"jaxanova {__version__}, Python {platform.python_version()}, {platform.platform()}"
+    installed = {str(one.name).lower(): one for one in importlib.metadata.distributions()}
+    names = sorted(filter(_PACKAGES.fullmatch, installed))
+    yield ", ".join(f"{name} {installed[name].version}" for name in names)
+    yield f"{usable_cores()} of {os.cpu_count()} cores, {available_memory() / 1e9:.0f} GB free"
+    yield from (f"{name}={os.environ[name]}" for name in _SETTINGS if name in os.environ)
 
-    def largest_z(**options: Any) -> Array:
-        fit = design.fit(y[:, :_COMPARED], progress=False, **options)
-        return np.asarray(fit.permute("group", n_permutations=200)["group"].null["z"])
 
-    rows, null = [], largest_z(device="cpu:0", dtype="float64")
-    for device, (dtype, tolerance) in itertools.product(
-        _devices(arguments.device, terminal), _TOLERANCES.items()
-    ):
-        if (device.platform, dtype) == ("tpu", "float64"):
-            continue
-        seconds = []
-        for _ in range(2):
+def _described(device: Any) -> str:
+    memory = make_machine(None, device, None, False).device_memory
+    free = f", {memory / 1e9:.0f} GB free" if memory else ""
+    return f"{device.platform}:{device.id} is {device.device_kind}{free}"
+
+
+def _row(trial: Trial, device: Any, dtype: str, errors: list[str]) -> list[Any]:
+    """Run a trial twice, since the first run compiles. An exception is a result to report."""
+    name, limit, seconds = f"{device.platform}:{device.id}", trial.limits[dtype], [np.nan] * 2
+    try:
+        for attempt in range(2):
             start = time.perf_counter()
-            f = design.fit(y, device=device, dtype=dtype, progress=False)["group"].F
-            seconds.append(round(time.perf_counter() - start, 3))
-        errors = [
-            np.abs(f[:_COMPARED] / expected - 1)[expected > 0.1].max(),
-            np.abs(largest_z(device=device, dtype=dtype) / null - 1).max(),
-        ]
-        verdict = "ok" if all(error < tolerance for error in errors) else "FAILED"
-        shown = [f"{error:.0e}" for error in (*errors, tolerance)]
-        rows.append(
-            [f"{device.platform}:{device.id}", device.device_kind, dtype, *shown, *seconds, verdict]
-        )
-    columns = [
-        "device",
-        "kind",
-        "dtype",
-        "F error",
-        "null error",
-        "limit",
-        "first (s)",
-        "again (s)",
-        "result",
-    ]
-    print(table_text(pd.DataFrame(rows, columns=columns)))
-    return int(any(row[-1] != "ok" for row in rows))
+            found = trial.run(device=device, dtype=dtype, progress=False)
+            seconds[attempt] = round(time.perf_counter() - start, 3)
+        error = float(np.abs(found / trial.expected - 1).max())
+    except Exception as failure:
+        error = np.nan
+        errors.append(f"{name}, {dtype}, {trial.name}: {failure!r:.500}")
+    verdict = "ok" if error < limit else "FAILED"
+    return [name, dtype, trial.name, f"{error:.0e}", f"{limit:.0e}", *seconds, verdict]

@@ -21,7 +21,7 @@ from jaxanova._findings.anatomy import Anatomy, read_anatomy
 from jaxanova._images.atlases import read_atlas
 from jaxanova._images.layout import Layout
 from jaxanova._images.references import names_image, refer
-from jaxanova._messages import AnovaWarning, Note, install_hint, require
+from jaxanova._messages import AnovaWarning, Hint, Note, install_hint, require
 from jaxanova._results.display import Shown, as_text, view_of
 from jaxanova._results.estimates import Estimates, rows_of
 from jaxanova._results.permutations import Permutations, PermutationTest, arrays_of, record_of
@@ -69,15 +69,20 @@ def extras_of(arguments: argparse.Namespace, report: bool) -> Extras:
 
 
 @contextlib.contextmanager
-def collected_advice() -> Iterator[list[str]]:
-    """Gather the package's warnings, to be printed and saved as notes. Others pass as usual."""
+def collected_advice(terminal: Terminal | None = None) -> Iterator[list[str]]:
+    """Gather the package's warnings, to be printed and saved as notes. Others pass as usual.
+
+    Hints go to the `terminal` at once.
+    """
     advice: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("always", AnovaWarning)
         usual = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *where: object) -> None:
-            if issubclass(category, AnovaWarning):
+            if terminal and issubclass(category, Hint):
+                terminal.warn(f"jaxanova: {message}")
+            elif issubclass(category, AnovaWarning):
                 advice.append(str(message))
             else:
                 usual(message, category, *where)  # type: ignore[arg-type]
@@ -119,7 +124,7 @@ def with_permutations(
 ) -> Results:
     """Run permutation tests of terms and of the results' contrasts, and print them."""
     contrasts = {name: v for name, v in results.included.items() if isinstance(v, Estimates)}
-    with collected_advice() as advice:
+    with collected_advice(terminal) as advice:
         found = _reworded(results, wanted.run(Fit(results), tests, contrasts, dtype), terminal)
     notes = [Note(terminal.reword(text, permuting=True)) for text in advice]
     terminal.show(lambda: text_of(found, terminal))

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from types import ModuleType
 
 from jaxanova._cli.parser import parse
+from jaxanova._cli.process import own_process
 from jaxanova._cli.terminal import Terminal
 from jaxanova._messages import InputError, MissingExtraError
 
@@ -36,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     terminal = Terminal(typed)
     try:
-        with terminal.in_use():
+        with terminal.in_use(), own_process(getattr(arguments, "threads", None)):
             code = int(_command(arguments.command).run(arguments, terminal))
     except (InputError, MissingExtraError, OSError, MemoryError) as error:
         message = terminal.reword(str(error))

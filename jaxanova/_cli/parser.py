@@ -193,6 +193,11 @@ def _permutations(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="terms or contrasts; by default all",
     )
+    add(
+        "--method",
+        choices=("freedman-lane", "smith"),
+        help="default freedman-lane; smith costs the same with any number of confounds",
+    )
     add("--n-permutations", type=int, metavar="N", help="default 5000")
     add("--seed", type=int, metavar="N", help="default 0")
     add(
@@ -259,5 +264,6 @@ def _machine(parser: argparse.ArgumentParser) -> None:
     add("--dtype", choices=("float64", "float32"), help="default float64, except on a TPU")
     add("--device", help="cpu, gpu or tpu, or one of them such as gpu:1")
     add("--memory", metavar="SIZE", help="the budget for holding data, such as 4GB")
+    add("--threads", type=values.count, metavar="N", help="default: every core the job may use")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
     add("--progress", action=_SWITCH, help="by default, a bar on long work in a terminal")

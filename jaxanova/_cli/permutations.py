@@ -6,7 +6,7 @@ import argparse
 import contextlib
 import inspect
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from jaxanova._analysis.fit import Fit
@@ -22,7 +22,7 @@ from jaxanova._resampling.settings import Settings
 from jaxanova._results.estimates import Estimates
 from jaxanova._results.permutations import Permutations
 
-_SETTINGS = ("n_permutations", "seed", "cluster_threshold", "tfce", "whole_blocks", "across_terms")
+_SETTINGS = tuple(field.name for field in fields(Settings))
 _SCHEME = ("neighbours", "blocks", "variance_groups", "checkpoint")
 # The cluster-forming thresholds that other programs take as z.
 _USUAL_Z = {2.3: 0.01, 2.33: 0.01, 2.58: 0.005, 3.09: 0.001, 3.1: 0.001}

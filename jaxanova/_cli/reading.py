@@ -191,6 +191,7 @@ def read(
         arguments.device,
         arguments.memory,
         arguments.progress,
+        arguments.threads,
     )
     return join(planner, study.inputs, coverage, machine)
 

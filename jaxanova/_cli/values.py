@@ -41,6 +41,12 @@ def repeated_columns(text: str) -> str | tuple[str, list[str]]:
     return text if "{" in text and "=" not in text else list_setting(text)
 
 
+def count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"give a whole number, 1 or more, not {text!r}")
+    return int(text)
+
+
 def positive_number(text: str) -> float:
     try:
         value = float(text)

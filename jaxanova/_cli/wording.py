@@ -29,6 +29,7 @@ _TEXT_FLAGS = {
     "levels": "--levels",
     "mask": "--mask",
     "memory": "--memory",
+    "method": "--method",
     "participants": "--participants",
     "random": "--random",
     "repeated": "--repeated",
@@ -47,6 +48,7 @@ _NUMBER_FLAGS = {
     "neighbours": "--neighbours",
     "seed": "--seed",
     "ss_type": "--ss-type",
+    "threads": "--threads",
 }
 _SWITCHES = {
     "across_terms": "--across-terms",

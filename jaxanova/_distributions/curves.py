@@ -7,8 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxanova._engine.machine import Machine
-from jaxanova._engine.threads import in_threads
+from jaxanova._engine.threads import allowed_threads, in_threads
 from jaxanova._typing import Array
 
 # The six Chebyshev nodes of [0, 1].
@@ -27,7 +26,7 @@ def in_pieces(function: Callable[..., Array], *arrays: ArrayLike, size: int = _C
         part = slice(start, start + size)
         out[part] = function(*(array[part] for array in flat))
 
-    threads = Machine().threads if len(out) > _CACHEFUL else 1
+    threads = allowed_threads() if len(out) > _CACHEFUL else 1
     list(in_threads(fill, range(0, len(out), size), threads))
     return out.reshape(shape)
 

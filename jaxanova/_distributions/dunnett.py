@@ -28,8 +28,7 @@ from scipy import special
 from jaxanova._distributions import tails
 from jaxanova._distributions.patches import ORDER, coefficients_of, square_nodes
 from jaxanova._distributions.quantiles import solve_tail, student_quantile
-from jaxanova._engine.machine import Machine
-from jaxanova._engine.threads import in_threads
+from jaxanova._engine.threads import allowed_threads, in_threads
 from jaxanova._typing import Array
 
 # The grid is pi * (step / _STEPS)^2: finest at the small angles, which matter when t is large.
@@ -260,7 +259,7 @@ def _over_batches(
         with np.errstate(all="ignore"):
             result[place] = compute(_Batch(k, two_sided, weights, matrix), place)
 
-    list(in_threads(run, _tasks(present, correlation), Machine().threads))
+    list(in_threads(run, _tasks(present, correlation), allowed_threads()))
     return result
 
 

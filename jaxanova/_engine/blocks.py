@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from jaxanova._engine.limits import current_worker
 from jaxanova._engine.machine import Machine
 from jaxanova._engine.threads import in_threads
 
@@ -75,13 +76,7 @@ class _Held:
 
 def inside_task() -> bool:
     """Tell whether this thread is running a task on a Dask worker."""
-    if "distributed" not in sys.modules:
-        return False
-    try:
-        sys.modules["distributed"].get_worker()
-    except ValueError:
-        return False
-    return True
+    return current_worker() is not None
 
 
 def active_client() -> Any:

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import numbers
-import os
 import re
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import psutil
 
+from jaxanova._engine.limits import available_memory, usable_cores
 from jaxanova._messages import InputError, choose, install_hint
 
 _SMALLEST_BUDGET = 1_000_000
+# An accelerator that does not tell its memory, or that only workers can see, is taken to have this.
+_ASSUMED_DEVICE_BYTES = 8 << 30
 _EXTRAS = {"gpu": ("cuda13", " (or cuda12, for older drivers)"), "tpu": ("tpu", "")}
 
 
@@ -32,7 +32,7 @@ class Machine:
     precision: str | None = None
     budget: int | None = None
     progress: bool | None = None
-    max_threads: int = 8
+    max_threads: int | None = None
 
     @property
     def devices(self) -> tuple[Any, ...]:
@@ -41,16 +41,7 @@ class Machine:
             if not isinstance(default, str):
                 return (default,)
             platform = default
-        try:
-            found = jax.local_devices(backend=platform)
-        except RuntimeError:
-            if platform not in _EXTRAS:
-                raise
-            extra, other = _EXTRAS[platform]
-            raise InputError(
-                f"JAX finds no {platform.upper()} here. If this machine has one, run "
-                f"{install_hint(extra)}{other}; otherwise pass device='cpu'."
-            ) from None
+        found = _local_devices(platform)
         if self.ordinals and max(self.ordinals) >= len(found):
             raise InputError(
                 f"There is no device {platform}:{max(self.ordinals)}; they are numbered 0 to "
@@ -78,23 +69,84 @@ class Machine:
 
     @property
     def threads(self) -> int:
-        usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-        return min(self.max_threads, len(usable) if usable else os.cpu_count() or 1)
+        return self.max_threads or usable_cores()
+
+    @property
+    def device_count(self) -> int:
+        try:
+            return len(self.ordinals or self.devices)
+        except InputError:  # Only workers have the devices.
+            return 1
+
+    @property
+    def device_memory(self) -> int | None:
+        """The bytes that are free on each accelerator; None for the host."""
+        if self.kind == "cpu":
+            return None
+        try:
+            stats = [device.memory_stats() or {} for device in self.devices]
+        except InputError:
+            return _ASSUMED_DEVICE_BYTES
+        return min(
+            int(one.get("bytes_limit", _ASSUMED_DEVICE_BYTES) - one.get("bytes_in_use", 0))
+            for one in stats
+        )
 
     def in_float64(self) -> Machine:
         """Give the nearest machine that has float64."""
-        if self.kind == "tpu":
-            return replace(self, platform="cpu", ordinals=(0,), precision="float64")
-        return replace(self, precision="float64")
+        return self.host() if self.kind == "tpu" else replace(self, precision="float64")
+
+    def host(self) -> Machine:
+        """Give the CPU, in float64; or a GPU itself, if JAX was started without the CPU."""
+        if self.kind == "cpu" or (self.kind == "gpu" and not _is_started("cpu")):
+            return replace(self, precision="float64")
+        return replace(self, platform="cpu", ordinals=(0,), precision="float64")
 
     def alone(self) -> Machine:
         """Give the machine for work that is itself one task among many."""
         return replace(self, max_threads=1, progress=False)
 
 
-def make_machine(dtype: Any, device: Any, memory: Any, progress: bool | None) -> Machine:
+def make_machine(
+    dtype: Any, device: Any, memory: Any, progress: bool | None, threads: int | None = None
+) -> Machine:
     choose("progress", progress, (None, True, False))
-    return Machine(*_place(device), precision_name(dtype), _bytes(memory), progress)
+    is_count = isinstance(threads, numbers.Integral) and not isinstance(threads, bool)
+    if threads is not None and not (is_count and threads > 0):
+        raise InputError(
+            f"threads must be a whole number, 1 or more, not {threads!r}. Leave it out to use "
+            "every core."
+        )
+    threads = threads and int(threads)
+    return Machine(*_place(device), precision_name(dtype), _bytes(memory), progress, threads)
+
+
+def _is_started(platform: str) -> bool:
+    try:
+        return bool(jax.local_devices(backend=platform))
+    except RuntimeError:
+        return False
+
+
+def _local_devices(platform: str | None) -> list[Any]:
+    try:
+        return list(jax.local_devices(backend=platform))
+    except (RuntimeError, AssertionError) as error:  # JAX asserts that some platform has started.
+        listed = jax.config.values["jax_platforms"]
+        if listed and not (listed == "cpu" and platform in _EXTRAS):
+            wanted = f"a {platform.upper()}" if platform else "any device"
+            raise InputError(
+                f"JAX_PLATFORMS is {listed}, and with that JAX cannot use {wanted} here. Unset "
+                "it, or name only platforms that this machine has, and cpu last, as in cuda,cpu."
+            ) from error
+        if platform not in _EXTRAS:
+            raise
+        extra, other = _EXTRAS[platform]
+        raise InputError(
+            f"JAX finds no {platform.upper()} here. If this machine has one, run "
+            f"{install_hint(extra)}{other}{', and unset JAX_PLATFORMS' if listed else ''}; "
+            "otherwise pass device='cpu'."
+        ) from None
 
 
 def precision_name(dtype: Any) -> str | None:
@@ -134,24 +186,3 @@ def _bytes(memory: Any) -> int | None:
     if not _SMALLEST_BUDGET <= size < np.inf:
         raise InputError(f"memory must be at least 1 MB, in bytes or like '4GB', not {memory!r}.")
     return int(size)
-
-
-def available_memory() -> int:
-    """Give the bytes that this process can still use, heeding a container's or a job's limit."""
-    available, root = int(psutil.virtual_memory().available), Path("/sys/fs/cgroup")
-    try:
-        entries = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().split()]
-    except OSError:
-        return available
-    for _, controllers, *rest in entries:
-        if controllers not in ("", "memory"):
-            continue
-        group = Path(rest[0].lstrip("/"))
-        for folder in (group, *group.parents):
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            try:
-                limit = int((root / controllers / folder / name).read_text())
-            except (OSError, ValueError):
-                continue
-            available = min(available, limit - psutil.Process().memory_info().rss)
-    return available

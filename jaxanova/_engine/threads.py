@@ -2,29 +2,62 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TypeVar
+from contextvars import ContextVar
+from typing import Any, TypeVar, cast
+
+from jaxanova._engine.limits import usable_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Method = TypeVar("Method", bound=Callable[..., Any])
 Advance = Callable[[int], object]
+
+_limit: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+@contextmanager
+def thread_limit(threads: int | None) -> Iterator[None]:
+    """Set `allowed_threads`, for code that is too far from the fit to be handed its machine."""
+    token = _limit.set(threads or _limit.get())
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def within_own_threads(method: Method) -> Method:
+    """Run a method under the limit that its object's `threads` sets."""
+
+    @functools.wraps(method)
+    def limited(self: Any, *arguments: Any, **options: Any) -> Any:
+        with thread_limit(self.threads):
+            return method(self, *arguments, **options)
+
+    return cast(Method, limited)
+
+
+def allowed_threads() -> int:
+    return _limit.get() or usable_cores()
 
 
 def in_threads(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int = 0
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Map in order, at most `ahead` items before the consumer (by default twice the threads).
 
     So memory is bounded, and an error or Ctrl-C waits only for the items that are running.
+    Work that an item divides further stays in its thread.
     """
     if threads <= 1 and not ahead:
         yield from map(function, items)
         return
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxanova")
+    pool = ThreadPoolExecutor(threads, "jaxanova", initializer=lambda: _limit.set(1))
     pending: deque[Future[Result]] = deque()
     try:
         for item in items:

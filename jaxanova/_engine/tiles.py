@@ -19,9 +19,23 @@ from jaxanova._typing import Array
 
 Kernel = Callable[..., Any]
 
+# An accelerator has so many tiles at once: one on its way in, one at work, one on its way out.
+_TILES_ON_DEVICE = 3
+# A compiled kernel holds up to so many copies of what its responses work on.
+_COPIES = 8
+# What each of several CPU devices is taken to have.
+_CPU_DEVICE_BYTES = 1 << 28
+
+
+def compiled_for(platform: str, function: Callable[..., Any], **options: Any) -> Any:
+    """Jit a function. A GPU's products go to cuBLAS, since XLA fails to tile some for Triton."""
+    if platform == "gpu":
+        options["compiler_options"] = {"xla_gpu_enable_triton_gemm": False}
+    return jax.jit(function, **options)
+
 
 @functools.cache
-def tile_program(kernel: Kernel, chunk: int | None) -> Any:
+def tile_program(kernel: Kernel, chunk: int | None, platform: str = "cpu") -> Any:
     """Compile `kernel` over the last axis of a tile, of which the first `count` are real.
 
     On a CPU the tile is walked in chunks that fit the cache, and padding is skipped.
@@ -54,7 +68,7 @@ def tile_program(kernel: Kernel, chunk: int | None) -> Any:
         out, _ = jax.lax.fori_loop(0, (count + chunk - 1) // chunk, step, (empty, cut(0)))
         return out
 
-    return jax.jit(program)
+    return compiled_for(platform, program)
 
 
 def placement(devices: Sequence[Any], axis: int | None = None) -> Any:
@@ -67,9 +81,14 @@ def placement(devices: Sequence[Any], axis: int | None = None) -> Any:
 
 def put(tree: Any, dtype: Any, where: Any) -> Any:
     """Move a pytree of host arrays to devices, with its floats in `dtype`."""
+    return jax.device_put(cast(tree, dtype), where)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """Give a pytree of host arrays with its floats in `dtype`."""
     leaves, structure = jax.tree.flatten(tree)
-    cast = [x.astype(dtype) if x.dtype.kind == "f" else x for x in map(np.asarray, leaves)]
-    return jax.tree.unflatten(structure, jax.device_put(cast, where))
+    arrays = [x.astype(dtype) if x.dtype.kind == "f" else x for x in map(np.asarray, leaves)]
+    return jax.tree.unflatten(structure, arrays)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
@@ -80,34 +99,43 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     return np.asarray(raw[start : start + size].view(dtype).reshape(shape))
 
 
-def device_memory(devices: Sequence[Any]) -> int | None:
-    """Give the bytes that the accelerators have together; None for the host."""
-    if devices[0].platform == "cpu":
-        return None
-    return int((devices[0].memory_stats() or {}).get("bytes_limit", 2**32)) * len(devices)
-
-
 def out_of_memory(error: Exception) -> bool:
     """Go by the text: jaxlib raises its own error on a first call, and ValueError on later ones."""
     return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
+def elements_of(arrays: Sequence[Any]) -> int:
+    """Count the values that arrays hold for one response."""
+    return sum(math.prod(array.shape[:-1]) for array in arrays)
+
+
+def staged_dtype(array: Any, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Values that float32 holds exactly travel in it, and the kernel widens them."""
+    return np.dtype(np.float32) if np.can_cast(array.dtype, np.float32) else dtype
+
+
 def tile_shape(machine: Machine, inputs: int, work: int, total: int) -> tuple[int, int | None]:
     """Choose a tile's width and its chunk, from the elements read and worked on per response."""
-    devices = machine.devices
-    if len(devices) == 1 and devices[0].platform == "cpu":
+    count = machine.device_count
+    if count == 1 and machine.kind == "cpu":
         limits = ((512, 128), (4096, 64), (65_536, 16), (1 << 20, 4), (math.inf, 1))
         chunk = next(size for limit, size in limits if work <= limit)
         fitting = min(48_000_000, machine.memory // (4 * machine.threads)) // (8 * inputs * chunk)
         # An odd number of chunks keeps a tile's rows out of each other's cache sets.
         return chunk * max(1, min(33 if inputs <= 512 else 17, fitting)), chunk
-    room = min(device_memory(devices) or 1 << 28, 8 * machine.memory) // (64 * work * len(devices))
+    on_host = machine.memory // (8 * _TILES_ON_DEVICE * inputs * count)
+    room = min(tile_budget(machine) // (_COPIES * machine.dtype.itemsize * work), on_host)
     width = 256
-    while width < 65_536 and width * len(devices) < total:
+    while width < 65_536 and width * count < total:
         width *= 16
     while width > max(room, 1):
         width //= 2
-    return width * len(devices), None
+    return width * count, None
+
+
+def tile_budget(machine: Machine) -> int:
+    """Give the bytes of each device that one tile's program may take."""
+    return (machine.device_memory or _CPU_DEVICE_BYTES) // (_TILES_ON_DEVICE + 1)
 
 
 def map_responses(
@@ -129,7 +157,8 @@ def map_responses(
     spans = [(start, min(start + step, run.total)) for start in range(0, run.total, step)]
     # The first tile runs alone, so that one thread compiles and allocates.
     advance(run.fill(spans[0]))
-    for done in in_threads(run.fill, spans[1:], machine.threads):
+    threads = machine.threads if run.chunk else min(machine.threads, _TILES_ON_DEVICE)
+    for done in in_threads(run.fill, spans[1:], threads):
         advance(done)
     return jax.tree.unflatten(run.structure, run.out)
 
@@ -140,9 +169,9 @@ class _Run:
     ) -> None:
         self.devices, self.dtype = machine.devices, machine.dtype
         self.arrays, self.total = arrays, arrays[0].shape[-1]
-        inputs = sum(math.prod(array.shape[:-1]) for array in arrays)
+        inputs = elements_of(arrays)
         self.width, self.chunk = tile_shape(machine, inputs, max(inputs, work), self.total)
-        self.program = tile_program(kernel, self.chunk)
+        self.program = tile_program(kernel, self.chunk, machine.kind)
         with jax.enable_x64(self.dtype == np.float64):
             self.shared = put(shared, self.dtype, placement(self.devices))
         self.out: list[Array] = []
@@ -168,7 +197,7 @@ class _Run:
             tiles = [self._stage(i, start, stop, width) for i in range(len(self.arrays))]
             found = self.program(self.shared, np.int32(stop - start), *tiles)
             leaves, self.structure = jax.tree.flatten(found)
-            results = [np.asarray(leaf) for leaf in leaves]
+            results = jax.device_get(leaves)
         if not self.out:
             self.out = [self._allocate(values) for values in results]
         for whole, values in zip(self.out, results, strict=True):
@@ -182,7 +211,7 @@ class _Run:
         """Put a tile, padded to the one width that is compiled, where the kernel will run."""
         array = self.arrays[index]
         where = placement(self.devices, len(array.shape) - 1)
-        dtype = np.float32 if np.can_cast(array.dtype, np.float32) else self.dtype
+        dtype = staged_dtype(array, self.dtype)
         if isinstance(array, jax.Array):
             tile = jax.lax.dynamic_slice_in_dim(array, start, stop - start, -1).astype(dtype)
             padding = [(0, 0)] * (array.ndim - 1) + [(0, width - tile.shape[-1])]

@@ -8,8 +8,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from jaxanova._engine.machine import Machine
-from jaxanova._engine.threads import in_threads
+from jaxanova._engine.threads import allowed_threads, in_threads
 from jaxanova._images.afni import AFNI_FILE, afni_files
 from jaxanova._images.entries import path_of
 from jaxanova._images.references import refer, single_maps
@@ -28,7 +27,7 @@ def fingerprints(entries: Iterable[object], folder: Path) -> dict[str, str]:
         named = [Path(path) for path in map(path_of, single_maps(reference)) if path]
         for path in [*named, *(reference.atlas.files if reference.atlas else ())]:
             paths |= dict.fromkeys(_with_companions(Path(os.path.abspath(path))))
-    return dict(zip(map(str, paths), in_threads(_digest, paths, Machine().threads), strict=True))
+    return dict(zip(map(str, paths), in_threads(_digest, paths, allowed_threads()), strict=True))
 
 
 def _with_companions(path: Path) -> list[Path]:

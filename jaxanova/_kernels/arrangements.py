@@ -3,7 +3,7 @@
 Any statistic will do that gives *heights*, (batch, responses), which rise with the evidence and
 are comparable between responses. It takes three pytrees:
 
-    draws      the arrangements, with the batch on axis 1 of every array
+    draws      the arrangements of the batch
     constants  what all responses and arrangements share
     operands   the responses, on the last axis of every array
 """
@@ -23,6 +23,30 @@ class Kernel(Hashable, Protocol):
 
     def observed(self, draws: Any, constants: Any, operands: Any) -> Any:
         """Give what the host needs to know of the observed arrangement."""
+
+
+class Rearranged(NamedTuple):
+    """Stands among draws for `columns` at each unit's place, or with each unit's sign.
+
+    That array, (rank, batch, units), is many times larger, so it is made where it is used.
+    """
+
+    columns: Any  # (rank, units)
+    places: Any = None  # (batch, units)
+    signs: Any = None  # (batch, units)
+
+
+def spell_out(draws: Any) -> Any:
+    """Replace each `Rearranged` by its array, in NumPy or in JAX."""
+
+    def spell(node: Any) -> Any:
+        if not isinstance(node, Rearranged):
+            return node
+        if node.places is None:
+            return node.columns[:, None] * node.signs
+        return node.columns.take(node.places, axis=1, mode="clip")
+
+    return jax.tree.map(spell, draws, is_leaf=lambda node: isinstance(node, Rearranged))
 
 
 class Reduced(NamedTuple):
@@ -45,15 +69,16 @@ def reduce_tile(
 ) -> Reduced:
     """Take `chunk` responses at a time, so that their products stay in a CPU's cache.
 
-    `sides` is 0 for F, and 1 or 2 for t. `counted` is 0 for arrangements that are padding. The
-    maps are given only to `keep`.
+    `sides` is 0 for F, and 1 or 2 for t. `counted` is false for arrangements that are padding.
+    The maps are given only to `keep`.
     """
+    ones = counted.astype(thresholds.dtype)
 
     def reduce(part: Any, limits: jax.Array) -> Reduced:
         maps = kernel.heights(draws, constants, part, sides == 1 or (sides == 2 and keep))
         heights = jnp.abs(maps) if sides == 2 else maps
-        reached = jnp.where(heights >= limits, counted[:, None], 0).sum(axis=0)
-        return Reduced(heights.max(axis=1), reached, maps if keep else None)
+        reached = jnp.where(heights >= limits, ones[:, None], 0).sum(axis=0)
+        return Reduced(heights.max(axis=1), reached.astype(jnp.int32), maps if keep else None)
 
     def in_chunks(values: jax.Array) -> jax.Array:
         return jnp.moveaxis(values.reshape(*values.shape[:-1], -1, chunk), -2, 0)

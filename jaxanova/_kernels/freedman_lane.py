@@ -20,6 +20,7 @@ from jaxanova._kernels.rearranged import (
     Gaps,
     Moves,
     OwnBasis,
+    VarianceGroups,
     coordinates,
     without_gaps,
 )
@@ -27,14 +28,6 @@ from jaxanova._kernels.z_scale import InZ, Ratio, Reference, ZTable
 
 # An error SS is at least this many roundings, since it is found by subtraction.
 _SMALLEST_ERROR, _SMALLEST_GROUP_ERROR = 1000, 10
-
-
-class VarianceGroups(NamedTuple):
-    """Responses with designs of their own have these on a further, last axis."""
-
-    sizes: jax.Array  # (groups,)
-    grams: jax.Array  # (groups, rank, rank): each group's share of basis' basis
-    df: jax.Array  # (groups,): each group's share of the residual df
 
 
 class Shared(NamedTuple):
@@ -70,11 +63,12 @@ def welch(
 
     One-way, that is Welch's F. Several scores share their group's variance.
     """
-    theta, group_df = parts.sum(axis=0), groups.df[:, None] * parts.shape[2]
-    fitted = product("grs,sdb->grdb", groups.grams, theta)
+    theta, group_df = parts.sum(axis=0), groups.df.reshape(len(parts), -1) * parts.shape[2]
+    grams = "grsb" if groups.grams.ndim == 4 else "grs"
+    fitted = product(f"{grams},sdb->grdb", groups.grams, theta)
     errors = squares[:, None] + ((fitted - 2 * parts) * theta).sum(axis=(1, 2))
     weights = group_df / jnp.maximum(errors, _SMALLEST_GROUP_ERROR * rounding(errors))
-    information = product("grs,gb->rsb", groups.grams, weights)
+    information = product(f"{grams},gb->rsb", groups.grams, weights)
     for last in range(len(theta) - 1, df - 1, -1):
         edge = information[last, :last]
         information = information[:last, :last] - edge[:, None] * edge / information[last, last]
@@ -101,7 +95,7 @@ class Share:
             if shared.groups is None:
                 share, effect = self._pooled(moves.arranged, residuals)
             else:
-                share, effect = self._by_group(moves.arranged, residuals, shared)
+                share, effect = self._by_group(moves, residuals, shared)
             return jnp.copysign(share, effect) if signed else share
 
         return jax.vmap(one_response, in_axes=-1, out_axes=-1)(values)
@@ -123,13 +117,13 @@ class Share:
         return jnp.minimum(share, 1), effect
 
     def _by_group(
-        self, arranged: jax.Array, residuals: jax.Array, shared: Shared
+        self, moves: Moves, residuals: jax.Array, shared: Shared
     ) -> tuple[jax.Array, jax.Array]:
         assert shared.groups is not None and shared.membership is not None
         own = shared.membership * residuals[:, 0]
-        parts = product("rbu,gu->grb", arranged, own)
+        parts = product("rbu,gu->grb", moves.arranged, own)
         squares = jnp.square(own).sum(axis=1)
-        wald = welch(parts[:, :, None], squares, shared.groups, self.df, self.df)
+        wald = welch(parts[:, :, None], squares, moves.groups or shared.groups, self.df, self.df)
         return wald / (wald + shared.groups.df.sum()), parts.sum(axis=0)[0]
 
 
@@ -149,18 +143,18 @@ class FreedmanLaneZ(InZ):
 
     def ratio(self, moves: Moves, shared: Shared, residuals: Residuals) -> Ratio:
         assert shared.basis is not None
-        df = residuals.reference.df
         if shared.membership is None:
             theta = coordinates(moves, shared.basis, residuals.design, residuals.values)
-            tested = total([_inner(score[: self.df], score[: self.df]) for score in theta])
-            error = 1 - total([_inner(score, score) for score in theta])
-            error = jnp.maximum(error, _SMALLEST_ERROR * rounding(error))
-            f = tested / (df * (residuals.per_error * error + residuals.prior))
-        else:
-            theta, wald = self._by_group(moves, shared, residuals)
-            f = wald / df
-        epsilon = None if self.sphericity == "none" else self._epsilon(theta, residuals)
-        return Ratio(f, theta[0][0], epsilon)
+            return self.pooled_ratio(theta, residuals)
+        theta, wald = self._by_group(moves, shared, residuals)
+        return Ratio(wald / residuals.reference.df, theta[0][0], self._epsilon(theta, residuals))
+
+    def pooled_ratio(self, theta: list[Coordinates], residuals: Residuals) -> Ratio:
+        tested = total([_inner(score[: self.df], score[: self.df]) for score in theta])
+        error = 1 - total([_inner(score, score) for score in theta])
+        error = jnp.maximum(error, _SMALLEST_ERROR * rounding(error))
+        f = tested / (residuals.reference.df * (residuals.per_error * error + residuals.prior))
+        return Ratio(f, theta[0][0], self._epsilon(theta, residuals))
 
     def _by_group(
         self, moves: Moves, shared: Shared, residuals: Residuals
@@ -171,18 +165,21 @@ class FreedmanLaneZ(InZ):
         found = coordinates(moves, shared.basis, residuals.design, own.reshape(units, -1, width))
         parts = jnp.array(found)
         parts = parts.reshape(-1, d, *parts.shape[1:]).swapaxes(1, 2)
-        groups, axis = (shared.groups, None) if residuals.groups is None else (residuals.groups, -1)
+        groups = residuals.groups or moves.groups or shared.groups
+        axis = None if residuals.groups is None else -1
         assert groups is not None
         wald = jax.vmap(welch, (-1, -1, axis, -1, None), -1)(
             parts, jnp.square(own).sum(axis=(0, 2)), groups, residuals.reference.df / d, self.df
         )
         return list(total(parts).swapaxes(0, 1)), wald
 
-    def _epsilon(self, theta: list[Coordinates], residuals: Residuals) -> jax.Array:
+    def _epsilon(self, theta: list[Coordinates], residuals: Residuals) -> jax.Array | None:
         """Give Greenhouse and Geisser's tr(E)^2 / (d tr(E^2)), or Huynh and Feldt's after Lecoutre.
 
         The error's cross-products E are the residuals' less those of their coordinates.
         """
+        if self.sphericity == "none":
+            return None
         d = len(theta)
         if d <= FEW_PRODUCTS:
             pairs = [(i, j) for i in range(d) for j in range(i + 1)]

@@ -14,8 +14,9 @@ from jaxanova._kernels.products import apply, outer, packed_cross_products
 
 # A residual found by subtraction keeps 12 digits while it is this share of the total.
 _SMALLEST_RESIDUAL_SHARE = 1e-3
-# Float32 holds F to 1e-4 while no sum of squares is this many times the error variance.
-_LARGEST_FLOAT32_SIGNAL = 1000.0
+# A coordinate is good to about one rounding of the largest. So float32 holds an F above 0.1 to 1e-4
+# while the model's SS is at most this many error variances, as a slope of 1 SD is in 25,000 rows.
+_LARGEST_FLOAT32_SIGNAL = 25_000.0
 
 
 class StratumProjection(NamedTuple):
@@ -112,6 +113,8 @@ def project(
         if wide:
             error = jnp.where(error <= rounding_floor(shift, total, weights.sum()), 0, error)
         else:
+            # A step of iterative refinement takes back what long sums lose to rounding.
+            fitted += apply(stratum.basis, residuals[-1])
             signal = jnp.maximum(jnp.square(fitted).sum(axis=(0, 1)), total / (units * cells))
             df = (units - len(fitted)) * scores.shape[1]
             doubtful |= signal * df > _LARGEST_FLOAT32_SIGNAL * error

@@ -26,6 +26,14 @@ FEW_PRODUCTS = 8
 Coordinates: TypeAlias = jax.Array | list[jax.Array]
 
 
+class VarianceGroups(NamedTuple):
+    """These have a further, last axis where they differ by response or by arrangement."""
+
+    sizes: jax.Array  # (groups,), whatever the arrangement
+    grams: jax.Array  # (groups, rank, rank): each group's share of basis' basis
+    df: jax.Array  # (groups,): each group's share of the residual df
+
+
 class Moves(NamedTuple):
     """A batch of arrangements. Signs change, or else places do."""
 
@@ -33,6 +41,7 @@ class Moves(NamedTuple):
     signs: jax.Array | None = None  # (1, batch, units)
     places: jax.Array | None = None  # (1, batch, units)
     sources: jax.Array | None = None  # (STEPS, batch, units): whom a place is due, and whom that is
+    groups: VarianceGroups | None = None  # if arrangements change the design, as Smith's do
 
 
 class Gaps(NamedTuple):
@@ -126,13 +135,17 @@ def _in_own_basis(moves: Moves, basis: jax.Array, residuals: jax.Array) -> jax.A
         each_unit = basis[:, :, None] * without_gaps(residuals)[:, None]
         return apply(moves.signs[0], each_unit).swapaxes(0, 2)
     assert moves.sources is not None
-    sources = moves.sources[0]
+    return product("urv,budv->drbv", basis, past_gaps(moves.sources[0], residuals))
+
+
+def past_gaps(sources: jax.Array, values: jax.Array) -> jax.Array:
+    """Give each unit the values, (units, ...), of its source or of the first that is no gap."""
 
     def step_back(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         moved, unit = state
         unit = jnp.take_along_axis(sources, unit, axis=1)
-        return jnp.where(is_gap(moved), residuals[unit], moved), unit
+        return jnp.where(is_gap(moved), values[unit], moved), unit
 
-    start = jnp.where(is_gap(residuals), 0, residuals[sources]), sources
-    moved, _ = jax.lax.while_loop(lambda state: is_gap(state[0].max()), step_back, start)
-    return product("urv,budv->drbv", basis, moved)
+    start = jnp.where(is_gap(values), 0, values[sources]), sources
+    moved: jax.Array = jax.lax.while_loop(lambda state: is_gap(state[0].max()), step_back, start)[0]
+    return moved

@@ -7,8 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxanova._design.triangular import multiply
-from jaxanova._engine.machine import Machine
-from jaxanova._engine.threads import in_threads
+from jaxanova._engine.threads import allowed_threads, in_threads
 from jaxanova._models import records
 from jaxanova._models.generalised import Wald
 from jaxanova._models.records import Record
@@ -70,6 +69,6 @@ def in_runs(test: Callable[[Record, Array], Wald], record: Record, rows: Array, 
             records.take(record, columns), rows[..., columns] if rows.shape[2] > 1 else rows
         )
 
-    threads = Machine().threads if count > step else 1
+    threads = allowed_threads() if count > step else 1
     f, df_den, _ = zip(*in_threads(run, range(0, count, step), threads), strict=True)
     return Wald(np.concatenate(f), np.concatenate(df_den))

@@ -16,6 +16,8 @@ from jaxanova._typing import Array
 
 _FORMAT = "jaxanova checkpoint 1"
 _SECONDS_BETWEEN_SAVES = 5.0
+# The options that version 0.1 did not have, with the values that it used.
+_UNSTATED = {"method": "'freedman-lane'"}
 # Numbers near 1 that agree so far differ only by the rounding of other tiles or machines.
 _SAME = 1e-9
 
@@ -42,7 +44,7 @@ class Checkpoint:
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
             raise InputError(f"{path} is not a checkpoint. Choose another path.") from None
         for name, value in self._options.items():
-            if stored.get(name) != value:
+            if stored.get(name, _UNSTATED.get(name)) != value:
                 raise self._foreign(f"another value of {name}")
 
     def _foreign(self, what: str) -> InputError:
@@ -51,19 +53,32 @@ class Checkpoint:
             "or delete the file to start afresh."
         )
 
-    def vouch(self, name: str, observed: Array, checksums: Array) -> None:
-        """Record numbers that identify the data and design, or compare them with the record.
-
-        A checksum's sign is that of a basis, which is arbitrary.
-        """
-        stored, stored_checksums = self.arrays.setdefault(name, np.stack([observed, checksums]))
-        pairs = (stored, observed), (np.abs(stored_checksums), np.abs(checksums))
-        if not all(a.shape == b.shape and np.allclose(a, b, _SAME, _SAME) for a, b in pairs):
+    def check_size(self, stored: int, responses: int) -> None:
+        if stored != responses:
             raise self._foreign("other data or another design")
 
+    def vouch(self, name: str, size: int, places: Array, identity: Array) -> None:
+        """Record numbers that identify some of `size` responses, or compare them with the record.
+
+        `identity` has their statistic and their checksum, whose sign is a basis's, and arbitrary.
+        """
+        if self.path is None:
+            return
+        if name not in self.arrays:
+            self.arrays[name] = np.full((2, size), np.nan)
+        stored = self.arrays[name][:, places]
+        known = ~np.isnan(stored[1])
+        pairs = (stored[0], identity[0]), (np.abs(stored[1]), np.abs(identity[1]))
+        if not all(np.allclose(a[known], b[known], _SAME, _SAME) for a, b in pairs):
+            raise self._foreign("other data or another design")
+        self.arrays[name][:, places] = identity
+
+    @property
+    def is_due(self) -> bool:
+        return self.path is not None and time.monotonic() > self._saved + _SECONDS_BETWEEN_SAVES
+
     def save(self, now: bool = False) -> None:
-        is_due = now or time.monotonic() > self._saved + _SECONDS_BETWEEN_SAVES
-        if self.path is None or not is_due:
+        if self.path is None or not (now or self.is_due):
             return
         partial = self.path.with_name(f".{self.path.name}.partial")
         contents: dict[str, Any] = {_FORMAT: json.dumps(self._options), **self.arrays}

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxanova._resampling.batches import Maxima
+from jaxanova._resampling.job import Maxima
 from jaxanova._resampling.null_run import Null
 from jaxanova._resampling.scales import Scale
 from jaxanova._resampling.settings import Settings

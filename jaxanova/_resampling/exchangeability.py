@@ -11,16 +11,20 @@ from jaxanova._design.strata import Stratum
 from jaxanova._messages import InputError, Note
 from jaxanova._models.answers import Exchangeable
 from jaxanova._resampling.blocks import Structure
-from jaxanova._resampling.freedman_lane import freedman_lane
+from jaxanova._resampling.freedman_lane import FREEDMAN_LANE, problems_of
 from jaxanova._resampling.hypotheses import Asked
 from jaxanova._resampling.reading import COMPLETE, Reader
 from jaxanova._resampling.schemes import Scheme
 from jaxanova._resampling.score_model import LEAST_GROUP_DF, ScoreModel
+from jaxanova._resampling.settings import Settings
+from jaxanova._resampling.smith import SMITH
 from jaxanova._resampling.statistic import Method
 from jaxanova._typing import Array
 
 # Columns of length 1 are dependent if a singular value is below this.
 _DEPENDENT = 1e-7
+# The step to which values up to 1 are rounded. No simple fraction lies halfway between two steps.
+_SAME_VALUE = np.pi * 1e-11
 # Gaps in less than this share of the values change the smoothness of a permuted map by far less
 # than neighbouring responses differ.
 _NEGLIGIBLE_GAPS = 1e-3
@@ -28,9 +32,9 @@ _EPSILONS = {"gg": "Greenhouse-Geisser", "hf": "Huynh-Feldt"}
 
 
 def by_rearranging(
-    reader: Reader, asked: Asked, errors: Exchangeable, given: Structure, spatial: bool
+    reader: Reader, asked: Asked, errors: Exchangeable, given: Structure, settings: Settings
 ) -> Method:
-    """Choose Freedman and Lane's scheme. `spatial` says that clusters or TFCE are wanted."""
+    """Choose what moves, and the statistic of each rearranged map."""
     plan, groups = reader.plan, errors.groups if given.groups.codes is None else given.groups.codes
     if errors.prior and groups is not None:
         raise InputError(
@@ -42,17 +46,28 @@ def by_rearranging(
     gaps = float(np.sum(len(plan.rows) - reader.count[asked.responses]))
     scheme = valid_scheme(model, given, own > 0, gaps > 0)
     asked.check_tested()
+    variant = SMITH if settings.method == "smith" else FREEDMAN_LANE
+    if variant is SMITH and own and groups is not None:
+        raise InputError(
+            "Smith's scheme cannot combine variance groups with gaps, or with weights or "
+            "covariates by response, and would save no time. Use method='freedman-lane'."
+        )
+    if variant is SMITH and not own:
+        # Only the tested columns move, so units that agree in those need not be exchanged.
+        kinds = _equal_rows(model.basis[:, : model.df])
+        scheme = Scheme.of(scheme.flip, kinds, given.blocks.codes, given.whole)
     schemes = [scheme]
     if (
-        spatial
+        settings.spatial
         and not scheme.flip
         and gaps > _NEGLIGIBLE_GAPS * len(plan.rows) * len(asked.responses)
     ):
         schemes.append(Scheme.of(True, np.arange(len(plan.rows)), None, False))
-    problem, *second = freedman_lane(reader, model, asked, errors.prior, schemes)
+    problem, *second = problems_of(variant, reader, model, asked, errors.prior, schemes)
 
     what = given.movers("whole subjects" if plan.options.subject else "observations")
-    description = f"Freedman-Lane, {'flipping the signs of' if scheme.flip else 'permuting'} {what}"
+    how = "flipping the signs of" if scheme.flip else "permuting"
+    description = f"{variant.name}, {how} {what}"
     if groups is not None:
         description += ", with a variance for each group"
     if errors.prior:
@@ -97,6 +112,12 @@ def _kinds(stratum: Stratum) -> Array:
     codes = [np.unique(column, return_inverse=True)[1] for column in columns]
     _, kinds = distinct_rows(np.column_stack(codes))
     return kinds
+
+
+def _equal_rows(columns: Array) -> Array:
+    """Number the rows that differ by more than rounding."""
+    steps = np.round(columns / np.abs(columns).max() / _SAME_VALUE).astype(np.int64)
+    return np.asarray(np.unique(steps, axis=0, return_inverse=True)[1].ravel())
 
 
 def _means_within(codes: Array, columns: Array) -> Array:

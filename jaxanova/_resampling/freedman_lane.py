@@ -7,12 +7,13 @@ that is one matrix product for a batch of arrangements. The others each have a b
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxanova._engine.machine import Machine
 from jaxanova._kernels import rearranged
+from jaxanova._kernels.arrangements import Rearranged
 from jaxanova._kernels.freedman_lane import FreedmanLaneZ, Residuals, Share, Shared
 from jaxanova._kernels.rearranged import Moves
 from jaxanova._models.answers import Prior
@@ -27,6 +28,8 @@ from jaxanova._typing import Array
 
 # More error df than these change no z, and a table cannot be made for infinitely many.
 _MOST_DF = 1e9
+# Moving one value of a response takes as long as about so many multiplications in a product.
+_GATHER = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +88,12 @@ def _to_unit_length(residuals: Array) -> Array:
     return np.asarray(squares)
 
 
+def _rearranged(columns: Array, flip: bool, places: Array, signs: Array) -> Any:
+    if flip:
+        return Rearranged(columns.T, signs=signs.astype(np.int8))
+    return Rearranged(columns.T, places=places.astype(np.int32))
+
+
 @dataclass(frozen=True, eq=False)
 class CompleteResponses:
     """Without `degrees` the statistic is a share of the sum of squares, and with them z."""
@@ -114,14 +123,18 @@ class CompleteResponses:
             values=units * d,
             products=rank * d * (rank if grouped else 1),
             draw=units * rank,
+            sent=units,
             multiplications=units * rank * d,
             large_batches=rank * d <= rearranged.FEW_PRODUCTS and not grouped,
+            spared=0 if grouped else units * (self._columns.shape[1] - self.model.df) * d,
         )
 
+    @property
+    def _columns(self) -> Array:
+        return self.model.basis if self.flip else self.model.without_constant
+
     def draws(self, places: Array, signs: Array) -> Moves:
-        columns = self.model.basis if self.flip else self.model.without_constant
-        arranged: Any = columns.T[:, places] * signs
-        return Moves(arranged)
+        return Moves(_rearranged(self._columns, self.flip, places, signs))
 
     def prepare(self, machine: Machine, block: Block, responses: Array) -> Prepared:
         model = self.model
@@ -163,13 +176,15 @@ class OwnResponses:
             values=8 * (units + rank) * (rank + d),
             products=d * max(rank * (rank if grouped else 1), units if beside else 0),
             draw=units * (rank + 2 + rearranged.STEPS),
+            sent=units * (2 + rearranged.STEPS),
             multiplications=units * rank * d,
             large_batches=rank * d <= rearranged.FEW_PRODUCTS and not grouped and not beside,
             bulky=beside,
+            spared=-units * self.model.df * (rank + _GATHER),
         )
 
-    def draws(self, places: Array, signs: Array) -> Moves:
-        parts: list[Any] = [self.model.basis.T[:, places] * signs]
+    def draws(self, places: Array, signs: Array) -> Any:
+        parts = [_rearranged(self.model.basis, self.flip, places, signs)]
         if self.flip:
             parts.append(1.0 * signs[None])
             return Moves(*parts)
@@ -186,11 +201,30 @@ class OwnResponses:
         nuisance = own.bases[:, :, model.df :]
         residuals = np.moveaxis(scores - nuisance @ (nuisance.swapaxes(1, 2) @ scores), 0, -1)
         operands = self.degrees.operands(residuals, responses, own, model.membership)
-        return Prepared(operands, checksum_of(residuals))
+        return Prepared(self.operands(operands, own), checksum_of(residuals))
+
+    def operands(self, residuals: Residuals, own: OwnBases) -> Any:
+        return residuals
 
 
-def freedman_lane(
-    reader: Reader, model: ScoreModel, asked: Asked, prior: Prior | None, schemes: list[Scheme]
+class Variant(NamedTuple):
+    """A way to rearrange: its name, and its statistics for the two kinds of responses."""
+
+    name: str
+    complete: type[CompleteResponses]
+    own: type[OwnResponses]
+
+
+FREEDMAN_LANE = Variant("Freedman-Lane", CompleteResponses, OwnResponses)
+
+
+def problems_of(
+    variant: Variant,
+    reader: Reader,
+    model: ScoreModel,
+    asked: Asked,
+    prior: Prior | None,
+    schemes: list[Scheme],
 ) -> list[Problem]:
     """Give a problem for each scheme."""
     sides, d = asked.hypothesis.sides, asked.hypothesis.scores
@@ -199,14 +233,14 @@ def freedman_lane(
     one_variance = d == 1 or (model.sphericity == "none" and model.groups is None)
     if one_variance and not prior and not len(others):
         (units, rank), (scheme,) = model.basis.shape, schemes
-        portion = Portion(CompleteResponses(reader, model, scheme.flip, None), complete)
+        portion = Portion(variant.complete(reader, model, scheme.flip, None), complete)
         return [Problem(scheme, Shares(sides, model.df * d, (units - rank) * d), (portion,))]
     degrees, problems = Degrees.of(reader, model, asked, prior), []
     for scheme in schemes:
         portions = [
-            Portion(CompleteResponses(reader, model, scheme.flip, degrees), complete),
+            Portion(variant.complete(reader, model, scheme.flip, degrees), complete),
             Portion(
-                OwnResponses(reader, model, scheme.flip, degrees), reader.alike_together(others)
+                variant.own(reader, model, scheme.flip, degrees), reader.alike_together(others)
             ),
         ]
         used = tuple(portion for portion in portions if len(portion.responses))

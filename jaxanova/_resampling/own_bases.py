@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxanova._kernels.freedman_lane import VarianceGroups
-from jaxanova._kernels.rearranged import Gaps, OwnBasis
+from jaxanova._kernels.rearranged import Gaps, OwnBasis, VarianceGroups
 from jaxanova._models.cases import Cases
 from jaxanova._resampling.hypotheses import slots, tested_first
 from jaxanova._resampling.reading import Cohort

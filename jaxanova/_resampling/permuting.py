@@ -13,14 +13,16 @@ from scipy import special
 from jaxanova._clusters.clusters import Sweep
 from jaxanova._clusters.neighbours import Neighbourhood, adjacency
 from jaxanova._engine.machine import Machine, precision_name
+from jaxanova._engine.threads import thread_limit
 from jaxanova._messages import Note, counted, issue
 from jaxanova._resampling import correcting
-from jaxanova._resampling.batches import Maxima, make_job
 from jaxanova._resampling.blocks import structure_of
 from jaxanova._resampling.hypotheses import Terms
+from jaxanova._resampling.job import Job, Maxima
 from jaxanova._resampling.null_run import Null, run_null
 from jaxanova._resampling.planning import PermutationPlan, PlannedTest, plan_tests
 from jaxanova._resampling.settings import Settings as Settings
+from jaxanova._resampling.sizes import choose_sizes
 from jaxanova._resampling.statistic import Problem
 from jaxanova._results.permutations import ALPHA, Permutations, PermutationTest, Record, regions
 from jaxanova._results.results import Results
@@ -60,15 +62,19 @@ def permute(
         progress=machine.progress if progress is None else progress,
     )
     given = structure_of(results.plan, blocks, settings.whole_blocks, variance_groups)
-    plan = plan_tests(results, terms, settings, machine, given, neighbours, checkpoint)
-    outcomes = [_run_test(plan, test) for test in plan.tests]
-    if settings.across_terms:
+    with thread_limit(machine.max_threads):
+        plan = plan_tests(results, terms, settings, machine, given, neighbours, checkpoint)
+        return _correct_tests(plan, [_run_test(plan, test) for test in plan.tests])
+
+
+def _correct_tests(plan: PermutationPlan, outcomes: list[_Outcome]) -> Permutations:
+    if plan.settings.across_terms:
         first = correcting.over_tests([outcome.maxima for outcome in outcomes])
         second = correcting.over_tests([outcome.second for outcome in outcomes])
         outcomes = [_Outcome(outcome.null, first, second) for outcome in outcomes]
     pairs = zip(plan.tests, outcomes, strict=True)
     found = {test.asked.hypothesis.name: _corrected(plan, test, outcome) for test, outcome in pairs}
-    return Permutations(results.model, found)
+    return Permutations(plan.results.model, found)
 
 
 # Run
@@ -81,7 +87,8 @@ def _run_test(plan: PermutationPlan, test: PlannedTest) -> _Outcome:
 
     def run(problem: Problem, seed: int | None, label: str) -> Null:
         machine = _precision(plan.machine, problem, test.draws)
-        job = make_job(machine, problem, sweep, test.draws, seed, observations.blocks.widths)
+        sizes = choose_sizes(machine, problem, sweep, test.draws, observations.blocks.widths)
+        job = Job(problem, machine, seed, sweep, sizes)
         return run_null(job, observations, test.draws, plan.checkpoint, label)
 
     null = run(test.method.problem, None if test.listed else seed, name)

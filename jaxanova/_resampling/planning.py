@@ -13,7 +13,7 @@ from jaxanova._clusters.neighbourhood import neighbourhood
 from jaxanova._clusters.neighbours import Neighbourhood
 from jaxanova._design.plan import Plan
 from jaxanova._engine.machine import Machine
-from jaxanova._messages import InputError, Note, issue
+from jaxanova._messages import Hint, InputError, Note, issue
 from jaxanova._models.answers import IndependentUnits
 from jaxanova._models.mixed import independent_group
 from jaxanova._resampling.blocks import Structure, structure_of
@@ -23,10 +23,16 @@ from jaxanova._resampling.hypotheses import Asked, Terms, hypotheses_of, term_hy
 from jaxanova._resampling.independence import by_bootstrap, flipped_units
 from jaxanova._resampling.reading import Reader
 from jaxanova._resampling.score_model import ScoreModel
-from jaxanova._resampling.settings import Settings
+from jaxanova._resampling.settings import DEFAULT_METHOD, Settings
 from jaxanova._resampling.statistic import Method
 from jaxanova._results.results import Results
 from jaxanova._typing import PathLike
+
+# Beside its products, a response under one arrangement takes as long as about so many
+# multiplications: to be counted, to be clustered, or for TFCE.
+_REDUCING, _CLUSTERING, _ENHANCING = 60, 500, 5000
+# Multiplications that take about half a minute on two cores, and a gain that is worth a word.
+_LONG_WORK, _WORTHWHILE = 2e12, 3
 
 
 class PlannedTest(NamedTuple):
@@ -70,6 +76,8 @@ def check_before_fitting(
     Checkpoint(checkpoint, _spelled(settings))
     given = structure_of(plan, blocks, settings.whole_blocks, variance_groups)
     hypotheses = [term_hypothesis(plan, term) for term in terms]
+    if plan.formula.random or plan.options.known_variances:
+        _check_default_method(settings)
     if plan.formula.random:
         outermost = independent_group(plan)
         flipped_units(outermost.levels, outermost.group, given)
@@ -83,6 +91,14 @@ def check_before_fitting(
 def _check_neighbours_apply(settings: Settings, neighbours: object) -> None:
     if neighbours is not None and not settings.spatial:
         raise InputError("neighbours= applies only with cluster_threshold= or tfce=True.")
+
+
+def _check_default_method(settings: Settings) -> None:
+    if settings.method != DEFAULT_METHOD:
+        raise InputError(
+            "Mixed models and known variances are resampled by a wild bootstrap, so "
+            f"method={settings.method!r} does not apply. Leave it out."
+        )
 
 
 def plan_tests(
@@ -101,15 +117,36 @@ def plan_tests(
 
     def method_for(asked: Asked) -> Method:
         if isinstance(errors, IndependentUnits):
+            _check_default_method(settings)
             return by_bootstrap(reader, asked, errors, given)
-        return by_rearranging(reader, asked, errors, given, settings.spatial)
+        return by_rearranging(reader, asked, errors, given, settings)
 
     hypotheses = hypotheses_of(results, terms)
     tests = list(_counted(settings, hypotheses, [method_for(asked) for asked in hypotheses]))
     state = Checkpoint(checkpoint, _identity(settings, tests, machine, given, near))
     notes = (*given.blocks.notes, *given.groups.notes, *(near.notes if near else ()))
     issue(dict.fromkeys([*notes, *(note for test in tests for note in test.method.notes)]))
+    issue(_quicker_method(settings, tests), Hint)
     return PermutationPlan(results, settings, machine, near, tests, state, notes)
+
+
+def _quicker_method(settings: Settings, tests: list[PlannedTest]) -> Iterator[Note]:
+    """Tell of Smith's scheme, if the run is long and that would shorten it much."""
+    beside_products = _REDUCING
+    if settings.spatial:
+        beside_products = _ENHANCING if settings.tfce else _CLUSTERING
+    work = spared = 0
+    for test in tests:
+        for statistic, responses in test.method.problem.portions:
+            cost, count = statistic.cost, test.draws * len(responses)
+            work += count * (cost.multiplications + beside_products)
+            spared += count * cost.spared
+    if spared > _LONG_WORK and work > _WORTHWHILE * (work - spared):
+        yield Note(
+            "Most of this long run goes to refitting the terms that are not tested. With "
+            f"method='smith' it would be roughly {work / (work - spared):.0f} times as fast, and "
+            "about as accurate."
+        )
 
 
 def _counted(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxanova._design.plan import Plan
 from jaxanova._design.sample import Sample
 from jaxanova._design.spans import complete
-from jaxanova._kernels.freedman_lane import VarianceGroups
+from jaxanova._kernels.rearranged import VarianceGroups
 from jaxanova._resampling.hypotheses import Hypothesis
 from jaxanova._typing import Array
 

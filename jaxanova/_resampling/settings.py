@@ -9,6 +9,7 @@ from jaxanova._clusters.neighbours import Neighbourhood
 from jaxanova._messages import InputError, choose
 
 MAX_PERMUTATIONS = 10_000_000
+DEFAULT_METHOD = "freedman-lane"
 # TFCE's exponents H and E (Smith and Nichols, 2009).
 _IN_VOLUMES, _ON_MESHES = (2.0, 0.5), (2.0, 1.0)
 
@@ -21,6 +22,7 @@ class Settings:
     tfce: bool | tuple[float, float]
     whole_blocks: bool
     across_terms: bool
+    method: str = DEFAULT_METHOD
 
     def __post_init__(self) -> None:
         count, threshold = self.n_permutations, self.cluster_threshold
@@ -38,6 +40,7 @@ class Settings:
             )
         if not isinstance(self.tfce, bool) and not _are_exponents(self.tfce):
             raise InputError("tfce must be True, False, or the exponents (H, E), from 0 to 10.")
+        choose("method", self.method, (DEFAULT_METHOD, "smith"))
         choose("whole_blocks", self.whole_blocks, (False, True))
         choose("across_terms", self.across_terms, (False, True))
 

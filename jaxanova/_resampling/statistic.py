@@ -21,10 +21,12 @@ class Cost(NamedTuple):
 
     values: int  # held for one response while its operands are prepared
     products: int  # held for one response under one arrangement
-    draw: int  # of one arrangement
+    draw: int  # of one arrangement, as the kernel takes it
+    sent: int  # of one arrangement, as it leaves the host
     multiplications: int  # for one response under one arrangement
     large_batches: bool  # whether reading a response costs more than a few arrangements of it
     bulky: bool = False  # whether the operands are several times as large as the responses
+    spared: int = 0  # of the multiplications, by Smith's scheme; negative if that adds some
 
 
 class Prepared(NamedTuple):

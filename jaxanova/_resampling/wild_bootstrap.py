@@ -85,7 +85,8 @@ class WildBootstrap:
         units, rank, df = self._members.shape[0], self._rank, self._df
         products = rank * (1 + df * (df + 1) // 2)
         values = 10 * (len(self.units) * (rank + df) + units * products)
-        return Cost(values, products, units, units * products, large_batches=True, bulky=True)
+        multiplications = units * products
+        return Cost(values, products, units, units, multiplications, large_batches=True, bulky=True)
 
     def draws(self, places: Array, signs: Array) -> Array:
         return np.asarray(signs, float)[None]

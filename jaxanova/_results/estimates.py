@@ -171,7 +171,7 @@ class Estimates(Shown):
                 f"{listing(map(repr, lost))} is not estimable, so there is no joint test."
             )
         ratio = rows.model.test("The joint contrast", rows.question, remaining_levels=True)
-        return Test(Numbers(rows.model, rows.layout, ratio))
+        return Test(Numbers(rows.model, rows.layout, ratio, threads=rows.threads))
 
     def _view(self) -> View:
         rows, layout, notes = self._rows, self._rows.layout, []

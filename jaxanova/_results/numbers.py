@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxanova._distributions import sphericity, tails
+from jaxanova._engine.threads import within_own_threads
 from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError, choose, counted
 from jaxanova._models.answers import PerResponse, Ratio
@@ -38,6 +39,7 @@ class Numbers:
     layout: Layout
     ratio: Ratio
     is_term: bool = False
+    threads: int | None = None
 
     @cached_property
     def ss(self) -> Array:
@@ -98,6 +100,7 @@ class Numbers:
         epsilon = self.gg if correction == "gg" else self.hf
         return self.ratio.df * epsilon, self.ratio.df_den * epsilon
 
+    @within_own_threads
     def corrected_log_p(self, correction: str) -> Array:
         return tails.f_log_p(self.f, *self.corrected_df(correction))
 
@@ -112,6 +115,7 @@ class Numbers:
         return np.asarray(np.exp(self.log_p))
 
     @cached_property
+    @within_own_threads
     def z(self) -> Array:
         return tails.z_of(self.log_p)
 
@@ -125,6 +129,7 @@ class Numbers:
         return bool(one_df) and not self.model.why_no_questions()
 
     @cached_property
+    @within_own_threads
     def signed(self) -> Signed:
         label = self.ratio.label
         if not self.is_term:

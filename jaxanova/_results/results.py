@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxanova._design.options import names_of
 from jaxanova._design.plan import Plan
+from jaxanova._engine.threads import within_own_threads
 from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError, Note
 from jaxanova._models.interface import ErrorModel
@@ -58,6 +59,12 @@ class Results:
     def plan(self) -> Plan:
         return self.model.plan
 
+    @property
+    def threads(self) -> int | None:
+        """The fit's own limit, which its follow-ups keep."""
+        return self.observations.machine.max_threads if self.observations else None
+
+    @within_own_threads
     def numbers(self, name: str) -> Numbers:
         """Give the test of a term, or another row of the table."""
         plan = self.plan
@@ -65,19 +72,24 @@ class Results:
         if is_term:
             name = plan.term(name).label
         if name not in self._numbers:
-            self._numbers[name] = Numbers(self.model, self.layout, self.model.term(name), is_term)
+            ratio = self.model.term(name)
+            self._numbers[name] = Numbers(self.model, self.layout, ratio, is_term, self.threads)
         return self._numbers[name]
 
     def table_rows(self) -> dict[str, Numbers]:
         return {name: self.numbers(name) for name in self.model.row_labels()}
 
+    @within_own_threads
     def test(self, label: str, question: Question) -> Numbers:
-        return Numbers(self.model, self.layout, self.model.test(label, question))
+        ratio = self.model.test(label, question)
+        return Numbers(self.model, self.layout, ratio, threads=self.threads)
 
     def ask(self, asked: Asked, by: tuple[str, ...] = (), alternative: str = "two-sided") -> Rows:
         if reason := self.model.why_no_questions():
             raise InputError(reason)
-        return Rows(self.model, self.layout, *asked, by=by, alternative=alternative)
+        return Rows(
+            self.model, self.layout, *asked, by=by, alternative=alternative, threads=self.threads
+        )
 
     def means(
         self,

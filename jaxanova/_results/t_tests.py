@@ -14,7 +14,8 @@ from scipy import sparse
 from jaxanova._design.sample import Sample
 from jaxanova._distributions import tails
 from jaxanova._distributions.families import ADJUSTMENTS, Family
-from jaxanova._engine.machine import available_memory
+from jaxanova._engine.limits import available_memory
+from jaxanova._engine.threads import within_own_threads
 from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError, choose, counted
 from jaxanova._models.answers import Estimated
@@ -44,24 +45,30 @@ class TTests:
     se: Array
     df: Array
     alternative: str
+    threads: int | None = None
 
     def select(self, columns: slice) -> TTests:
         df = self.df[:, columns] if self.df.shape[1] > 1 else self.df
-        return TTests(self.estimate[:, columns], self.se[:, columns], df, self.alternative)
+        return TTests(
+            self.estimate[:, columns], self.se[:, columns], df, self.alternative, self.threads
+        )
 
     @cached_property
     def t(self) -> Array:
         return np.asarray(self.estimate / self.se)
 
     @cached_property
+    @within_own_threads
     def two_sided_log_p(self) -> Array:
         shared = self.df.shape[1] == 1 and np.ptp(self.df) == 0
         return tails.f_log_p(np.square(self.t), 1, self.df[0, 0] if shared else self.df)
 
     @cached_property
+    @within_own_threads
     def z(self) -> Array:
         return tails.t_z(self.t, self.two_sided_log_p)
 
+    @within_own_threads
     def p(self, groups: list[Group]) -> Array:
         if groups and groups[0].family.method in ("tukey", "scheffe", "dunnett"):
             p = np.full(self.t.shape, np.nan)
@@ -72,6 +79,7 @@ class TTests:
                 p[rows] = family.adjusted(self.t[rows], p[rows], self.alternative)
         return p
 
+    @within_own_threads
     def interval(self, groups: list[Group], level: float) -> tuple[Array, Array]:
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
@@ -95,6 +103,7 @@ class Rows:
     by: tuple[str, ...] = ()
     adjust: str = "none"
     alternative: str = "two-sided"
+    threads: int | None = None
 
     def __post_init__(self) -> None:
         choose("adjust", self.adjust, ADJUSTMENTS)
@@ -135,6 +144,7 @@ class Rows:
             )
 
     @cached_property
+    @within_own_threads
     def _estimated(self) -> Estimated:
         self.check_size()
         return self.model.estimate(self.question)
@@ -151,7 +161,7 @@ class Rows:
     def tests(self) -> TTests:
         estimate, variance, df, _ = self._estimated
         variance[variance <= 0] = np.nan
-        return TTests(estimate, np.sqrt(variance, out=variance), df, self.alternative)
+        return TTests(estimate, np.sqrt(variance, out=variance), df, self.alternative, self.threads)
 
     @cached_property
     def p(self) -> Array:

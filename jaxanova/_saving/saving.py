@@ -15,8 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxanova._distributions.multiplicity import OVER_RESPONSES
-from jaxanova._engine.machine import Machine
-from jaxanova._engine.threads import in_threads
+from jaxanova._engine.threads import allowed_threads, in_threads
 from jaxanova._messages import InputError, choose
 from jaxanova._results.numbers import EFFECT_SIZES
 from jaxanova._results.results import Results
@@ -111,7 +110,7 @@ def _write(stage: Path, outputs: Iterable[Output]) -> dict[str, Mapping[str, obj
         return dict.fromkeys(made, output.about)
 
     files: dict[str, Mapping[str, object]] = {}
-    for written in in_threads(write, outputs, Machine().threads):
+    for written in in_threads(write, outputs, allowed_threads()):
         files |= written
     return files
 

@@ -11,6 +11,7 @@ import pytest
 from support import FIXTURES, repeated, two_way
 
 import jaxanova as ja
+from jaxanova._cli.trials import Trial
 from jaxanova._design.sample import Sample
 from jaxanova._engine import tiles
 from jaxanova._kernels import projection
@@ -69,10 +70,10 @@ def test_an_absent_device_is_an_error(device, extra):
 SHARDED = """
 import jax, numpy as np, jaxanova as ja
 from jaxanova._engine import tiles
-from jaxanova._resampling import batches
+from jaxanova._resampling import waves
 from support import close, two_way
 
-spread, real_tiles, real_batch = [], tiles.tile_program, batches.tile_program
+spread, real_tiles, real_batch = [], tiles.tile_program, waves.tile_program
 def watched(program, position):
     def run(*arguments, **options):
         shards = getattr(jax.tree.leaves(arguments[position])[0], "addressable_shards", [])
@@ -80,18 +81,24 @@ def watched(program, position):
         return program(*arguments, **options)
     return run
 tiles.tile_program = lambda *key: watched(real_tiles(*key), 2)
-batches.tile_program = watched(real_batch, 0)
+launches = []
+def launch(*arguments, **options):
+    launches.append((arguments[-1].device.id, len(arguments[-1])))
+    return real_batch("cpu")(*arguments, **options)
+waves.tile_program = lambda _: launch
 
 table, y = two_way(responses=1001)
 four = ja.anova("~ a + age", table, y, device="cpu")
 assert spread == [{(40, 256)}], spread
 null = four.permute("a", n_permutations=203)["a"]
-assert spread[-1] == {(3, 32, 40)}, spread
+assert set(launches) == {(device, 256) for device in range(4)}, launches
+maps = four.permute("a", n_permutations=50, tfce=True)["a"]
 one = ja.anova("~ a + age", table, y, device="cpu:2")
 close(four["a"].F, one["a"].F, 1e-12)
 alone = one.permute("a", n_permutations=203)["a"]
 close(null.null, alone.null, 1e-12)
 assert (null.p == alone.p).all()
+close(maps.null, one.permute("a", n_permutations=50, tfce=True)["a"].null, 1e-12)
 y[5, 7] = np.nan
 y = jax.device_put(y[:, :1000].astype("f4"), tiles.placement(jax.devices("cpu"), 1))
 one = ja.anova("~ a", table, np.asarray(y), device="cpu:0")
@@ -113,6 +120,15 @@ def test_four_devices_give_the_results_of_one():
 
 def test_check(command):
     code, out, _ = command("check")
-    assert (
-        code == 0 and re.search(r"cpu:0 .* float64 .* ok", out) and re.search("float32 .* ok", out)
-    )
+    block = out.split("```")[1]
+    assert code == 0 and f"jaxanova {ja.__version__}" in block and f"jax {jax.__version__}" in block
+    for row in ("float64 +fit", "float32 +fit", "float32 +1,000 perm", "float64 +mixed model"):
+        assert re.search(f"cpu:0 +{row}.* ok", block), row
+
+
+def test_check_reports_what_is_wrong(command, monkeypatch):
+    wrong = Trial("wrong", lambda **_: np.array([1.001]), np.ones(1), {"float32": 1e-4})
+    broken = wrong._replace(name="broken", run=lambda **_: 1 / 0)
+    monkeypatch.setattr("jaxanova._cli.check.TRIALS", (lambda: wrong, lambda: broken))
+    code, out, _ = command("check", "--device", "cpu:0")
+    assert code == 1 and out.count("FAILED") == 2 and "broken: ZeroDivisionError" in out

@@ -136,6 +136,20 @@ def test_float32_is_within_its_promise(kind, stored):
     assert kind == "no intercept" or not np.array_equal(narrow[term].F, wide[term].F)
 
 
+def test_float32_stays_float32_in_a_large_study(monkeypatch):
+    table, y = two_way(n=20_000, responses=300)
+    age, group = (table["age"].to_numpy() - 40) / 10, np.where(table["b"] == "u", 1, -1)
+    sizes = np.linspace(0, 1, 100)
+    effects = [np.outer(age, sizes), np.outer(group, sizes), np.outer(age + group, 0.7 * sizes)]
+    y = (y - (table["a"] == "x").to_numpy()[:, None] + np.hstack(effects) + 100).astype("f4")
+    wide = ja.anova(FORMULA, table, y)
+    monkeypatch.setattr("jaxanova._models.first_pass._second_look", None)
+    narrow = ja.anova(FORMULA, table, y, dtype="float32")
+    for term in wide.terms:
+        large = wide[term].F > 0.1
+        close(narrow[term].F[large], wide[term].F[large], 1e-4)
+
+
 def test_other_responses_and_designs_compile_nothing():
     traces = []
 
@@ -156,7 +170,7 @@ def test_other_responses_and_designs_compile_nothing():
 def test_running_out_of_device_memory_halves_the_tile(error, monkeypatch):
     real, widths = tiles.tile_program, []
 
-    def scarce(kernel, chunk):
+    def scarce(kernel, chunk, platform):
         def program(shared, count, tile):
             widths.append(tile.shape[-1])
             if widths[-1] > 1500:

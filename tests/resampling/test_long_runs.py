@@ -137,7 +137,7 @@ def test_a_cluster_gives_the_local_results(study, tmp_path, command, monkeypatch
             with monkeypatch.context() as here:
                 here.setattr("jaxanova._engine.tiles.tile_program", None)
                 here.setattr("jaxanova._images.images.Store", None)
-                here.setattr("jaxanova._resampling.batches.tile_program", None)
+                here.setattr("jaxanova._resampling.waves.tile_program", None)
                 close(
                     ja.anova("~ a * b", TABLE, da.from_array(gaps, (1, 20, 30)))["b"].F,
                     holed["b"].F,

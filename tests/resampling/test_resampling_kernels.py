@@ -14,14 +14,16 @@ from jaxanova._analysis.fit import results_of
 from jaxanova._engine.spill import Shelf
 from jaxanova._engine.tiles import put
 from jaxanova._kernels import z_scale
-from jaxanova._resampling.batches import tile_program
+from jaxanova._kernels.arrangements import spell_out
 from jaxanova._resampling.blocks import structure_of
 from jaxanova._resampling.planning import check_before_fitting, plan_tests
 from jaxanova._resampling.reading import Block
 from jaxanova._resampling.scales import ZTables
 from jaxanova._resampling.settings import Settings
+from jaxanova._resampling.waves import tile_program
 
 SETTINGS = Settings(100, 0, None, False, False, False)
+SMITH = Settings(100, 0, None, False, False, False, "smith")
 
 
 @pytest.fixture(scope="module")
@@ -31,19 +33,20 @@ def kernels():
     weighted = ja.anova("~ a + age", TABLE, Y, weights=WHOLE)
     within = ja.anova("~ b * time", VISITS, HOLED.reshape(-1, 8), subject="id")
     known = ja.anova("~ a + age", TABLE, Y, variances=WHOLE / 1000)
-    cases = [(fit, "a", groups) for fit in (plain, weighted) for groups in (None, "a")]
+    cases = [(fit, "a", groups, SETTINGS) for fit in (plain, weighted) for groups in (None, "a")]
+    cases += [(plain, "a", "a", SMITH), (holed, "a", None, SMITH), (weighted, "a", None, SMITH)]
     found = []
-    for fit, term, groups in [
+    for fit, term, groups, settings in [
         *cases,
-        (holed, "a", None),
-        (within, "time", None),
-        (known, "a", None),
+        (holed, "a", None, SETTINGS),
+        (within, "time", None, SETTINGS),
+        (known, "a", None, SETTINGS),
     ]:
         results = results_of(fit)
         data, given = results.observations, structure_of(results.plan, None, False, groups)
-        (test,) = plan_tests(results, term, SETTINGS, data.machine, given, None, None).tests
+        (test,) = plan_tests(results, term, settings, data.machine, given, None, None).tests
         statistic, responses = test.method.problem.portions[-1]
-        draws = statistic.draws(*test.method.problem.scheme.arrangements(0, 4, 0))
+        draws = spell_out(statistic.draws(*test.method.problem.scheme.arrangements(0, 4, 0)))
         block = Block(data.blocks.read(0), 0, data.beside)
         operands, _ = statistic.prepare(data.machine, block, responses[:4])
         found.append(
@@ -57,7 +60,9 @@ def test_they_lower_at_highest_precision(kernels, platform, dtype):
     with jax.enable_x64(dtype == "float64"):
         for kernel, arguments in kernels:
             arguments = put(arguments, dtype, jax.devices()[0])
-            traced = tile_program.trace(*arguments, kernel=kernel, sides=0, keep=True, chunk=2)
+            traced = tile_program("cpu").trace(
+                *arguments, kernel=kernel, sides=0, keep=True, chunk=2
+            )
             text = traced.lower(lowering_platforms=(platform,)).as_text()
             products = re.findall(r"stablehlo\.dot.*", text)
             assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
