@@ -8,8 +8,10 @@ TEST_XLA_FLAGS ?= --xla_backend_optimization_level=0
 # Folders or files to test, if not all.
 TESTS ?=
 BIN := $(VENV)/bin
+# The accelerators' compilers get an environment of their own, so that nothing else loads them.
+COMPILERS ?= build/compilers
 
-.PHONY: demo test lint docs notebooks bench calibration
+.PHONY: demo test lint docs notebooks bench calibration accelerators
 .PRECIOUS: $(VENV)/%.installed
 
 demo: $(VENV)/plot.installed
@@ -36,6 +38,15 @@ bench: $(VENV)/bench.installed
 
 calibration: $(VENV)/test.installed
 	for script in benchmarks/calibrate_*.py; do $(BIN)/python $$script || exit 1; done
+
+# Linux on x86-64 only. unshare takes the network away.
+accelerators: $(COMPILERS)/installed
+	unshare --map-root-user --net $(COMPILERS)/bin/python accelerators/run.py
+
+$(COMPILERS)/installed: pyproject.toml accelerators/requirements.txt
+	$(PYTHON) -m venv $(COMPILERS)
+	$(COMPILERS)/bin/python -m pip install -q -e . -r accelerators/requirements.txt
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
