@@ -1,5 +1,7 @@
 """From 120 compressed images to saved maps, as whole processes, beside nilearn."""
 
+import compileall
+import os
 import subprocess
 import sys
 import tempfile
@@ -63,10 +65,12 @@ def write_study(folder: Path) -> np.ndarray:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+        folder, os.environ["XDG_CACHE_HOME"] = Path(name), name
         mask = write_study(folder)
+        # An installed package has its bytecode, as the peers do. A checkout may not.
+        compileall.compile_dir(Path(__file__).parents[1] / "jaxanova", quiet=1)
 
-        def run(*arguments: object) -> None:
+        def run(*arguments: object, **settings: str) -> None:
             subprocess.run(
                 [
                     sys.executable,
@@ -78,12 +82,14 @@ def main() -> None:
                     "--overwrite",
                 ],
                 stdout=subprocess.DEVNULL,
+                env=os.environ | settings,
                 check=True,
             )
 
         command = ["fit", folder / "study.csv", f"file {FORMULA}", "--mask", folder / "mask.nii.gz"]
-        ours, reported, by_hand = in_turn(
+        ours, uncached, reported, by_hand = in_turn(
             lambda: run(*command, "--no-report"),
+            lambda: run(*command, "--no-report", JAX_ENABLE_COMPILATION_CACHE="false"),
             lambda: run(*command),
             lambda: in_new_process(__file__, "second_level_from_memory", name),
             rounds=3,
@@ -120,7 +126,14 @@ def main() -> None:
             "Files to maps: nilearn apply_mask and run_glm / ours",
             by_hand / ours,
             "x",
-            detail=f"{by_hand:.1f} s",
+            ">= 2.5",
+            f"{by_hand:.1f} s",
+        )
+        record(
+            "The same, without the compilation cache",
+            by_hand / uncached,
+            "x",
+            detail=f"ours {uncached:.2f} s",
         )
         record("jaxanova demo", seconds(lambda: run("demo")), "s", "<= 60")
 

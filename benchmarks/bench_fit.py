@@ -81,7 +81,7 @@ def main() -> None:
         "Fit, warm: nilearn run_glm / ours",
         theirs / ours,
         "x",
-        ">= 2.5",
+        ">= 4.5",
         f"{theirs:.3f} s / {ours:.3f} s",
     )
     record(

@@ -11,6 +11,9 @@ from harness import RESPONSES, brain, in_new_process, in_turn, noise, peak_memor
 import jaxanova as ja
 
 TABLE = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 3)), columns=["x", "u", "v"])
+CONFOUNDED = TABLE.join(
+    pd.DataFrame(np.random.default_rng(1).normal(size=(120, 28))).add_prefix("c")
+)
 
 
 def ours(fit: ja.Fit, count: int, **options: Any) -> ja.Permutations:
@@ -51,22 +54,31 @@ def main() -> None:
             **options,
         )
 
-    each = in_turn(lambda: ours(fit, 5000), rounds=2)[0] / 5000
-    theirs = marginal(nilearn, 10, 110)
-    record(
-        "Max statistic: nilearn permuted_ols / ours",
-        theirs / each,
-        "x",
-        ">= 25",
-        f"{theirs * 1e3:.0f} ms / {each * 1e3:.2f} ms a permutation",
+    many = ja.anova(f"~ {' + '.join(CONFOUNDED)}", CONFOUNDED, volumes, mask=mask)
+    *times, short, long = in_turn(
+        lambda: ours(fit, 5000),
+        lambda: ours(fit, 5000, method="smith"),
+        lambda: ours(many, 5000, method="smith"),
+        lambda: nilearn(10),
+        lambda: nilearn(210),
+        rounds=3,
     )
+    (each, smith, confounded), theirs = np.array(times) / 5000, (long - short) / 200
+    for name, own, target in (("default", each, ">= 28"), ("Smith", smith, ">= 60")):
+        detail = f"{theirs * 1e3:.0f} ms / {own * 1e3:.2f} ms a permutation"
+        record(f"Largest statistic, {name}: nilearn / ours", theirs / own, "x", target, detail)
+    detail = f"{confounded * 1e3:.2f} ms a permutation"
+    record("Smith: 30 confounds / 2", confounded / smith, "x", "<= 1.5", detail)
+    confounded = seconds(lambda: ours(many, 1024)) / 1024
+    detail = f"{confounded * 1e3:.1f} ms a permutation, over 1,024"
+    record("Default: 30 confounds / 2", confounded / each, "x", detail=detail)
     square = noise(4096, 4096)
     rate, reached = (
         2 * 4096**3 / in_turn(lambda: square @ square)[0],
         2 * 3 * 120 * RESPONSES / each,
     )
     record(
-        "Its share of the float32 product rate",
+        "The default's share of the float32 product rate",
         100 * reached / rate,
         "%",
         detail=f"{reached / 1e9:.0f} of {rate / 1e9:.0f} GFLOP/s",
@@ -100,7 +112,7 @@ def main() -> None:
         "TFCE: the tfce package / ours",
         theirs / each,
         "x",
-        ">= 1",
+        ">= 6",
         f"{theirs * 1e3:.0f} ms a permutation",
     )
     record(

@@ -18,12 +18,13 @@ _POOLS = ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THRE
 @contextlib.contextmanager
 def own_process(threads: int | None) -> Iterator[None]:
     """If JAX is already imported, the process is another program's, and is left as it is."""
-    with thread_limit(threads), contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
         if "jax" not in sys.modules:
             _limit_pools(threads)
             # JAX would take three quarters of a GPU at once, which others may be sharing.
             os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
             stack.enter_context(compilation_cache())
+        stack.enter_context(thread_limit(threads))
         yield
 
 

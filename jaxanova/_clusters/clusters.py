@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -45,24 +46,28 @@ class Sweep:
     both_signs: bool = False
     exponents: tuple[float, float] | None = None
 
+    @cached_property
+    def _support(self) -> Array:
+        """Every possible extent, to the power E."""
+        assert self.exponents
+        return np.arange(len(self.starts), dtype=float) ** self.exponents[1]
+
     def __call__(self, values: Array, height: Callable[[Array], Array]) -> Features:
         from jaxanova._clusters import merging
 
-        sizes = np.abs(values) if self.both_signs else values
-        points = np.flatnonzero(sizes > np.float64(self.floor))
-        if sizes.dtype == np.float32:
-            points = merging.descending(sizes.view(np.int32), points)
+        if values.dtype == np.float32:
+            points = merging.descending(np.ascontiguousarray(values), self.floor, self.both_signs)
         else:
+            sizes = np.abs(values) if self.both_signs else values
+            points = np.flatnonzero(sizes > self.floor)
             points = points[np.argsort(-sizes[points])].astype(np.int32)
-        ordered = values[points]
+        ordered = values.take(points)
         parent, extent = merging.merge_tree(points, ordered < 0, self.starts, self.ends)
         ordered = np.abs(ordered)
         heights = height(ordered)
         count = int(np.count_nonzero(ordered > np.float64(self.threshold)))
         labels, tfce = merging.cut(parent, count), np.zeros(0)
         if self.exponents:
-            h, e = self.exponents
-            heights = np.maximum(heights, 0)
-            tfce = merging.enhance(parent, extent**e, heights**h * heights / (h + 1))
+            tfce = merging.enhance(parent, extent, self._support, heights, float(self.exponents[0]))
         masses = np.bincount(labels, heights[:count])
         return Features(points, labels, np.bincount(labels), masses, tfce)

@@ -1,154 +1,189 @@
-"""Clusters and exact TFCE, from one sweep down a map that merges neighbours (union-find).
+"""Clusters and exact TFCE, from one sweep down a map that merges neighbours.
 
 Nodes are the map's points from the highest down. Node i stands for the cluster that holds point i
 just after it is added; it lasts until its `parent` is added to that cluster.
 
-A point's `key` is twice its node plus its sign. Its `basin` is the peak that the steepest ascent
-from it reaches. Points join their basin's cluster, so only basins need merging, and neighbours are
-looked at in memory order, which is several times quicker than in order of height. `starts` and
-`ends` are the row pointers and column indices of a symmetric adjacency.
+A point's `basin` is the peak that the steepest ascent from it reaches. Points join their basin's
+cluster, so only basins need merging, and they merge at the saddles of a spanning forest. Neighbours
+are looked at in memory order and without branches, which is several times quicker than in order of
+height. `starts` and `ends` are the row pointers and sorted columns of a symmetric adjacency.
+
+A point's `key` is its node, with its sign in the highest bit.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
+from numpy import uint32, uint64
 
+from jaxanova._engine.compiled import compiled
 from jaxanova._typing import Array
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-_SEVERAL = 2**32 - 1
+# The bit for a negative point, and the key of one that takes no part.
+_NEGATIVE, _ABSENT = uint32(1 << 31), uint32((1 << 31) - 1)
+_NO_SADDLE = uint64(2**64 - 1)
 
 
-def _compiled(function: Function) -> Function:
-    try:
-        return cast(Function, numba.njit(nogil=True, cache=True)(function))
-    except RuntimeError:  # No writable folder for the cache.
-        return cast(Function, numba.njit(nogil=True)(function))
-
-
-@_compiled
-def descending(bits: Array, points: Array) -> Array:
-    """Order `points` by a radix sort on the bits of positive float32, which sort as they do."""
-    items, spare = np.empty(len(points), np.int64), np.empty(len(points), np.int64)
-    for place, point in enumerate(points):
-        items[place] = np.int64(0x7FFFFFFF - bits[point]) << 32 | point
-    for shift in (32, 43, 54):
-        places = np.zeros(2049, np.int64)
+@compiled
+def descending(values: Array, floor: float, both_signs: bool) -> Array:
+    """Order the points above `floor`, which is not negative, by a radix sort on float32's bits."""
+    bits, items, count = values.view(uint32), np.empty(len(values), np.int64), 0
+    for point, value in enumerate(values):
+        items[count] = np.int64(_ABSENT - (bits[point] & _ABSENT)) << 32 | point
+        count += (abs(value) if both_signs else value) > floor
+    items, spare = items[:count], np.empty(count, np.int64)
+    places = np.zeros((3, 2049), uint32)
+    for item in items:
+        for digit in range(3):
+            places[digit, uint32((item >> 32 + 11 * digit & 2047) + 1)] += 1
+    for digit in range(3):
+        place = np.cumsum(places[digit]).astype(uint32)
         for item in items:
-            places[(item >> shift & 2047) + 1] += 1
-        places = np.cumsum(places)
-        for item in items:
-            spare[places[item >> shift & 2047]] = item
-            places[item >> shift & 2047] += 1
+            bucket = uint32(item >> 32 + 11 * digit & 2047)
+            spare[place[bucket]] = item
+            place[bucket] += 1
         items, spare = spare, items
     return items.astype(np.int32)
 
 
-@_compiled
-def _above(other: Any, key: Any) -> Any:
-    """Tell, without a branch, whether a key is that of a higher point of the same sign."""
-    return (other < key) & ((other ^ key) & 1 == 0)
-
-
-@_compiled
-def _basins(points: Array, keys: Array, starts: Array, ends: Array) -> tuple[Array, int]:
-    """Give each point's basin, and their number."""
-    uphill = np.empty(len(points), np.uint32)
-    for point, key in enumerate(keys):
-        if key < 2 * len(points):
-            best = key
-            for edge in range(starts[point], starts[point + 1]):
-                other = keys[ends[edge]]
-                best = other if _above(other, best) else best
-            uphill[key >> 1] = best >> 1
-    basins, peaks = np.zeros(len(keys), np.uint32), 0
-    for node, up in enumerate(uphill):
-        basins[points[node]] = peaks if up == node else basins[points[up]]
-        peaks += up == node
+@compiled
+def _basins(keys: Array, count: int, starts: Array, ends: Array) -> tuple[Array, int]:
+    """Give each node's basin, and their number."""
+    uphill = np.empty(count, uint32)
+    for point in range(len(keys)):
+        if keys[point] != _ABSENT:
+            sign, node = uint32(keys[point] & _NEGATIVE), uint32(keys[point] & _ABSENT)
+            highest, edge = node, starts[point]
+            while edge < starts[point + 1]:
+                highest = min(highest, uint32(keys[ends[edge]] ^ sign))
+                edge = uint32(edge + 1)
+            uphill[node] = highest
+    basins, peaks = uphill, 0
+    for node_number in range(count):
+        up = uphill[node_number]
+        basins[node_number] = peaks if up == node_number else basins[up]
+        peaks += up == node_number
     return basins, peaks
 
 
-@_compiled
-def _bordering(count: int, keys: Array, basins: Array, starts: Array, ends: Array) -> Array:
-    """Give each node's other basin among its higher neighbours: its own if there is none."""
-    others = np.empty(count, np.uint32)
-    for point, key in enumerate(keys):
-        if key < 2 * count:
-            own = low = high = basins[point]
-            several = False
-            for edge in range(starts[point], starts[point + 1]):
-                other = basins[ends[edge]]
-                other = other if _above(keys[ends[edge]], key) else own
-                several |= (other != own) & (other != low) & (other != high) & (low != high)
-                low, high = min(low, other), max(high, other)
-            others[key >> 1] = _SEVERAL if several else low ^ high ^ own
-    return others
+@compiled
+def _borders(keys: Array, basins: Array, starts: Array, ends: Array) -> Array:
+    """List the edges between basins of one sign: the lower end's node, and the two basins."""
+    borders, count = np.empty((len(ends) // 2 + 1, 3), uint32), uint32(0)
+    basin_of = np.empty(len(keys), uint32)
+    for point in range(len(keys)):
+        if keys[point] != _ABSENT:
+            sign, node = uint32(keys[point] & _NEGATIVE), uint32(keys[point] & _ABSENT)
+            basin_of[point] = own = basins[node]
+            edge = starts[point]
+            while edge < starts[point + 1] and ends[edge] < point:
+                lower, other = max(node, uint32(keys[ends[edge]] ^ sign)), basin_of[ends[edge]]
+                borders[count, 0], borders[count, 1], borders[count, 2] = lower, own, other
+                count = uint32(count + ((lower < _ABSENT) & (other != own)))
+                edge = uint32(edge + 1)
+    return borders[:count]
 
 
-@_compiled
-def _root(link: Array, basin: Any) -> Any:
-    while link[basin] != link[link[basin]]:
+@compiled
+def _root(link: Array, basin: int) -> int:
+    while link[basin] != basin:
         link[basin] = link[link[basin]]
         basin = link[basin]
-    return link[basin]
+    return basin
 
 
-@_compiled
+@compiled
+def _saddles(borders: Array, peaks: int) -> Array:
+    """Give the borders at which clusters merge, highest first, by Boruvka's algorithm.
+
+    In each round, every group of basins merges over its highest border, and borders that then lie
+    inside a group are dropped.
+    """
+    group, saddles, found = np.arange(peaks).astype(uint32), np.empty((peaks, 3), uint32), 0
+    while len(borders):
+        highest, kept = np.full(peaks, _NO_SADDLE), uint32(0)
+        for border in range(len(borders)):
+            node, one, other = borders[border, 0], borders[border, 1], borders[border, 2]
+            borders[kept, 0], borders[kept, 1], borders[kept, 2] = node, one, other
+            between = group[one] != group[other]
+            rank = (uint64(node) << uint64(32) | uint64(kept)) if between else _NO_SADDLE
+            highest[group[one]] = min(highest[group[one]], rank)
+            highest[group[other]] = min(highest[group[other]], rank)
+            kept = uint32(kept + between)
+        borders = borders[:kept]
+        for rank in highest:
+            if rank != _NO_SADDLE:
+                node, one, other = borders[uint32(rank)]
+                first, second = _root(group, one), _root(group, other)
+                if first != second:
+                    group[first] = second
+                    saddles[found, 0], saddles[found, 1], saddles[found, 2] = node, one, other
+                    found += 1
+        for basin in range(peaks):
+            group[basin] = _root(group, basin)
+    return saddles[:found]
+
+
 def merge_tree(points: Array, negative: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
     """Give each node's parent (-1 for none) and size. Points of opposite sign never merge."""
-    count = len(points)
-    keys = np.full(len(starts) - 1, 2 * count, np.uint32)
-    for node in range(count):
-        keys[points[node]] = 2 * node + negative[node]
-    basins, peaks = _basins(points, keys, starts, ends)
-    others = _bordering(count, keys, basins, starts, ends)
-    link, members = np.arange(peaks).astype(np.uint32), np.zeros(peaks, np.int32)
+    keys = _keys(points, negative, len(starts) - 1)
+    basins, peaks = _basins(keys, len(points), starts, ends)
+    saddles = _saddles(_borders(keys, basins, starts, ends), peaks)
+    return _grow(basins, peaks, saddles[np.argsort(saddles[:, 0])])
+
+
+@compiled
+def _keys(points: Array, negative: Array, size: int) -> Array:
+    keys = np.full(size, _ABSENT)
+    for node in range(len(points)):
+        keys[uint32(points[node])] = node + _NEGATIVE * negative[node]
+    return keys
+
+
+@compiled
+def _grow(basins: Array, peaks: int, saddles: Array) -> tuple[Array, Array]:
+    """Add the nodes in turn. A cluster's basins form a ring, and the smaller one is renamed."""
+    count, passed = len(basins), 0
+    cluster, ring = np.arange(peaks).astype(uint32), np.arange(peaks).astype(uint32)
+    members, size = np.zeros(peaks, uint32), np.empty(count, uint32)
     # Each cluster's latest node. Before it has one, a spare place takes the write.
-    top, parent = np.full(peaks, count), np.full(count + 1, -1, np.int32)
-    size = np.empty(count, np.int32)
-
-    def join(root: Any, basin: Any, node: int) -> Any:
-        other = _root(link, basin)
-        if other != root:
-            parent[top[other]] = node
-            if members[other] > members[root]:
-                root, other = other, root
-            link[other] = root
-            members[root] += members[other]
-        return root
-
-    for node, point in enumerate(points):
-        root = _root(link, basins[point])
-        parent[top[root]] = node
-        if others[node] != _SEVERAL:
-            root = join(root, others[node], node)
-        else:
-            for edge in range(starts[point], starts[point + 1]):
-                if _above(keys[ends[edge]], keys[point]):
-                    root = join(root, basins[ends[edge]], node)
-        members[root] += 1
-        top[root], size[node] = node, members[root]
+    top, parent = np.full(peaks, uint32(count)), np.full(count + 1, -1, np.int32)
+    for node in range(count):
+        while passed < len(saddles) and saddles[passed, 0] == node:
+            large, small = cluster[saddles[passed, 1]], cluster[saddles[passed, 2]]
+            if members[small] > members[large]:
+                large, small = small, large
+            parent[top[small]] = node
+            members[large] += members[small]
+            basin = small
+            while cluster[basin] == small:
+                cluster[basin], basin = large, ring[basin]
+            ring[large], ring[small] = ring[small], ring[large]
+            passed += 1
+        own = cluster[basins[node]]
+        parent[top[own]] = node
+        members[own] += 1
+        top[own], size[node] = node, members[own]
     return parent[:count], size
 
 
-@_compiled
-def enhance(parent: Array, support: Array, integrals: Array) -> Array:
-    """Sum `support` times the height's integral over each node's life and its ancestors'."""
-    total = np.empty(len(parent))
+@compiled
+def enhance(parent: Array, size: Array, support: Array, heights: Array, h: float) -> Array:
+    """Sum support[size] times the integral of height^h over each node's life and its ancestors'."""
+    integrals, total = np.empty(len(parent)), np.empty(len(parent))
+    for node in range(len(parent)):
+        height = max(heights[node], 0.0)
+        integrals[node] = (height * height if h == 2 else height**h) * height / (h + 1)
     for node in range(len(parent) - 1, -1, -1):
-        up = parent[node]
-        if up < 0:
-            total[node] = support[node] * integrals[node]
+        if parent[node] < 0:
+            total[node] = support[size[node]] * integrals[node]
         else:
-            total[node] = total[up] + support[node] * (integrals[node] - integrals[up])
+            up = uint32(parent[node])
+            total[node] = total[up] + support[size[node]] * (integrals[node] - integrals[up])
     return total
 
 
-@_compiled
+@compiled
 def cut(parent: Array, count: int) -> Array:
     """Number the clusters, from 0, that the first `count` nodes form."""
     labels, found = np.empty(count, np.int32), 0

@@ -58,6 +58,7 @@ def adjacency(edges: Array, positions: Array, size: int) -> tuple[Array, Array]:
     kept = (a >= 0) & (b >= 0) & (a != b)
     ends = np.r_[a[kept], b[kept]], np.r_[b[kept], a[kept]]
     matrix = sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(len(positions),) * 2)
+    matrix.sort_indices()
     return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
 
 

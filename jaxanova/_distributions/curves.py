@@ -40,16 +40,23 @@ class Curve:
         values = function(points.ravel()).reshape(points.shape)
         self._coefficients = np.linalg.solve(np.vander(NODES), values)
 
+    def at_shares(self, shares: Array, df_den: float) -> Array:
+        from jaxanova._distributions.share_curve import at_shares
+
+        return at_shares(self._coefficients, _PIECES_PER_UNIT, shares, float(df_den))
+
     def __call__(self, x: Array) -> Array:
         """Evaluate at a flat array of values that are not negative; NaN gives NaN."""
         place = x * float(_PIECES_PER_UNIT)
-        piece = np.fmin(place, self._pieces - 1).astype(np.intp)
-        beyond = place >= self._pieces
-        place = np.minimum(place - piece, 1.0)
-        result: Array = self._coefficients[0].take(piece)
+        beyond, spare = place >= self._pieces, np.fmin(place, self._pieces - 1)
+        piece = spare.astype(np.intp)
+        place -= piece
+        place[beyond] = 0
+        # Horner's rule, in place. Clipping is quicker than the check that `take` makes otherwise.
+        result: Array = self._coefficients[0].take(piece, mode="clip")
         for row in self._coefficients[1:]:
             result *= place
-            result += row.take(piece)
+            result += row.take(piece, out=spare, mode="clip")
         if beyond.any():
             result[beyond] = self._function(x[beyond])
         return result

@@ -66,7 +66,8 @@ def table_stop(df_den: float) -> int:
 
 @functools.lru_cache(maxsize=64)
 def _log_tail_curve(df: float, df_den: float) -> Curve:
-    return Curve(lambda v: _log_tail(ratio_at(v, df_den), df, df_den), table_stop(df_den))
+    """Tabulate log p against sqrt(df F), which is |t|, and costs no logarithm."""
+    return Curve(lambda t: _log_tail(np.square(t) / df_den, df, df_den))
 
 
 def f_log_p(f: Array, df: Df, df_den: Df) -> Array:
@@ -79,7 +80,7 @@ def f_log_p(f: Array, df: Df, df_den: Df) -> Array:
     df, df_den = shared_if_equal(df), shared_if_equal(df_den)
     if np.ndim(df) == np.ndim(df_den) == 0 and df % 1 == 0 and df >= 1 and df_den >= 1:
         curve = _log_tail_curve(float(df), float(df_den))
-        result = in_pieces(lambda part: curve(depth(part * (df / df_den), df_den)), f)
+        result = in_pieces(lambda part: curve(np.sqrt(part * df)), f)
     elif np.ndim(df) == 0:
         nu = np.broadcast_to(df_den, f.shape).reshape(-1)
         with np.errstate(all="ignore"):
@@ -89,7 +90,7 @@ def f_log_p(f: Array, df: Df, df_den: Df) -> Array:
         flat = [np.broadcast_to(x, f.shape).reshape(-1) for x in (f, df, df_den)]
         result = _interpolated_by_kind(*flat).reshape(f.shape)
     direct = ~(result <= _NEAR_ONE) & ~np.isnan(f)
-    rest = (np.broadcast_to(x, f.shape)[direct] for x in (f, df, df_den))
+    rest = (np.broadcast_to(x, f.shape)[direct] if np.ndim(x) else x for x in (f, df, df_den))
     result[direct] = in_pieces(exact_f_log_p, *rest)
     return result
 
@@ -174,10 +175,10 @@ def t_p(t: Array, two_sided_log_p: Array, alternative: str) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def _z_curve(df: float, df_den: float, signed: bool) -> Curve:
-    def exact(v: Array) -> Array:
-        return z_of(_log_tail(ratio_at(v, df_den), df, df_den) - np.log(2) * signed)
+    def exact(t: Array) -> Array:
+        return z_of(_log_tail(np.square(t) / df_den, df, df_den) - np.log(2) * signed)
 
-    return Curve(exact, table_stop(df_den))
+    return Curve(exact)
 
 
 def _share_ratio(share: Array) -> Array:
@@ -193,7 +194,10 @@ def share_z(share: Array, df: float, df_den: float, signed: bool) -> Array:
 
 def quick_share_z(share: Array, df: float, df_den: float, signed: bool) -> Array:
     """Give |z| from a table, for a flat array of shares whose z is not negative if it is an F's."""
-    return _z_curve(df, df_den, signed)(depth(_share_ratio(share), df_den))
+    z = _z_curve(df, df_den, signed).at_shares(share, df_den)
+    if (beyond := np.isnan(z)).any():
+        z[beyond] = share_z(np.abs(share[beyond]), df, df_den, signed)
+    return z
 
 
 def share_at(z: float, df: float, df_den: float, signed: bool) -> float:

@@ -28,12 +28,7 @@ def usable_cores() -> int:
 
 def available_memory() -> int:
     """Give the bytes that this process can still use."""
-    limits = [
-        int(words[0])
-        for folder in _control_groups("memory")
-        for name in ("memory.max", "memory.limit_in_bytes")
-        if (words := _words(folder / name)) and words[0].isdecimal()
-    ]
+    limits = list(_memory_quotas())
     if (worker := current_worker()) and worker.memory_manager.memory_limit:
         limits.append(worker.memory_manager.memory_limit)
     used = psutil.Process().memory_info().rss if limits else 0
@@ -48,6 +43,16 @@ def current_worker() -> Any:
         return sys.modules["distributed"].get_worker()
     except ValueError:
         return None
+
+
+@functools.cache
+def _memory_quotas() -> tuple[int, ...]:
+    return tuple(
+        int(words[0])
+        for folder in _control_groups("memory")
+        for name in ("memory.max", "memory.limit_in_bytes")
+        if (words := _words(folder / name)) and words[0].isdecimal()
+    )
 
 
 @functools.cache

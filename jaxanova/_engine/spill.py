@@ -14,7 +14,7 @@ from typing import IO, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxanova._engine.tiles import aligned_zeros
+from jaxanova._engine.tiles import aligned_empty
 from jaxanova._messages import InputError
 from jaxanova._typing import Array
 
@@ -106,6 +106,6 @@ class Shelved(NamedTuple):
     kinds: list[tuple[tuple[int, ...], np.dtype[Any]]]
 
     def load(self) -> Any:
-        leaves = [aligned_zeros(shape, dtype) for shape, dtype in self.kinds]
+        leaves = [aligned_empty(shape, dtype) for shape, dtype in self.kinds]
         self.shelf.read(self.start, leaves)
         return jax.tree.unflatten(self.structure, leaves)

@@ -7,10 +7,11 @@ import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
+from jaxanova._engine.blas import blas_limit
 from jaxanova._engine.limits import usable_cores
 
 Item = TypeVar("Item")
@@ -26,7 +27,8 @@ def thread_limit(threads: int | None) -> Iterator[None]:
     """Set `allowed_threads`, for code that is too far from the fit to be handed its machine."""
     token = _limit.set(threads or _limit.get())
     try:
-        yield
+        with blas_limit(threads) if threads else nullcontext():
+            yield
     finally:
         _limit.reset(token)
 
@@ -59,15 +61,16 @@ def in_threads(
         return
     pool = ThreadPoolExecutor(threads, "jaxanova", initializer=lambda: _limit.set(1))
     pending: deque[Future[Result]] = deque()
-    try:
-        for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) > (ahead or 2 * threads):
+    with blas_limit(1) if threads > 1 else nullcontext():
+        try:
+            for item in items:
+                pending.append(pool.submit(function, item))
+                if len(pending) > (ahead or 2 * threads):
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def ignore(_: int) -> None:

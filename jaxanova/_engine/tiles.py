@@ -91,10 +91,10 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.unflatten(structure, arrays)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
     """Allocate on a 64-byte boundary, where a CPU device uses the memory without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return np.asarray(raw[start : start + size].view(dtype).reshape(shape))
 
@@ -122,7 +122,8 @@ def tile_shape(machine: Machine, inputs: int, work: int, total: int) -> tuple[in
         chunk = next(size for limit, size in limits if work <= limit)
         fitting = min(48_000_000, machine.memory // (4 * machine.threads)) // (8 * inputs * chunk)
         # An odd number of chunks keeps a tile's rows out of each other's cache sets.
-        return chunk * max(1, min(33 if inputs <= 512 else 17, fitting)), chunk
+        chunks = 65 if work <= 256 else 33 if inputs <= 512 else 17
+        return chunk * max(1, min(chunks, fitting)), chunk
     on_host = machine.memory // (8 * _TILES_ON_DEVICE * inputs * count)
     room = min(tile_budget(machine) // (_COPIES * machine.dtype.itemsize * work), on_host)
     width = 256
@@ -197,7 +198,8 @@ class _Run:
             tiles = [self._stage(i, start, stop, width) for i in range(len(self.arrays))]
             found = self.program(self.shared, np.int32(stop - start), *tiles)
             leaves, self.structure = jax.tree.flatten(found)
-            results = jax.device_get(leaves)
+            # An accelerator is waited for once. On a CPU nothing is copied, and NumPy is quicker.
+            results = list(map(np.asarray, leaves)) if self.chunk else jax.device_get(leaves)
         if not self.out:
             self.out = [self._allocate(values) for values in results]
         for whole, values in zip(self.out, results, strict=True):
@@ -219,7 +221,8 @@ class _Run:
         # A thread waits for its tile's result, so it may then refill its own buffer.
         buffers = vars(self.local).setdefault("buffers", {})
         if (index, width) not in buffers:
-            buffers[index, width] = aligned_zeros((*array.shape[:-1], width), dtype)
+            buffers[index, width] = aligned_empty((*array.shape[:-1], width), dtype)
+            buffers[index, width][..., stop - start :] = 0
         with np.errstate(over="ignore"):
             buffers[index, width][..., : stop - start] = array[..., start:stop]
         # On one device the program follows `shared` there, which is quicker than a put.

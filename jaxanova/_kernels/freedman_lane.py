@@ -91,28 +91,20 @@ class Share:
     is_t: bool
 
     def heights(self, moves: Moves, shared: Shared, values: jax.Array, signed: bool) -> jax.Array:
-        def one_response(residuals: jax.Array) -> jax.Array:
-            if shared.groups is None:
-                share, effect = self._pooled(moves.arranged, residuals)
-            else:
-                share, effect = self._by_group(moves, residuals, shared)
-            return jnp.copysign(share, effect) if signed else share
-
-        return jax.vmap(one_response, in_axes=-1, out_axes=-1)(values)
+        if shared.groups is None:
+            share, effect = self._pooled(moves.arranged, values)
+        else:
+            share, effect = jax.vmap(self._by_group, (None, -1, None), -1)(moves, values, shared)
+        return jnp.copysign(share, effect) if signed else share
 
     def observed(self, moves: Moves, shared: Shared, values: jax.Array) -> jax.Array:
         return self.heights(moves, shared, values, self.is_t)
 
-    def _pooled(self, arranged: jax.Array, residuals: jax.Array) -> tuple[jax.Array, jax.Array]:
-        df = self.df
-        if len(arranged) * residuals.shape[1] <= FEW_PRODUCTS:
-            parts = [[apply(column, scores) for scores in residuals.T] for column in arranged]
-            squares = [sum(map(jnp.square, part)) for part in parts]
-            effect, tested, nuisance = parts[0][0], sum(squares[:df]), sum(squares[df:])
-        else:
-            theta = product("rbu,ud->rbd", arranged, residuals)
-            totals = jnp.square(theta).sum(axis=2)
-            effect, tested, nuisance = theta[0, :, 0], total(totals[:df]), total(totals[df:])
+    def _pooled(self, arranged: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """One product for each score gives its coordinates, (rank, batch, responses)."""
+        theta = [apply(arranged, score) for score in values.swapaxes(0, 1)]
+        squares, effect = total([jnp.square(score) for score in theta]), theta[0][0]
+        tested, nuisance = total(squares[: self.df]), total(squares[self.df :])
         share = tested / jnp.maximum(1 - nuisance, _SMALLEST_ERROR * rounding(effect))
         return jnp.minimum(share, 1), effect
 

@@ -149,7 +149,10 @@ class Fingerprint:
 
 def _same_projection(known: Projected, y: Array, responses: Array) -> Array:
     shift, length = known.shift[responses], known.length[responses]
-    z = ((y - shift) * known.root_weights[:, None, None]).reshape(-1, len(responses))
+    z = y - shift
+    if (known.root_weights != 1).any():
+        z *= known.root_weights[:, None, None]
+    z = z.reshape(-1, len(responses))
     # A fit in float32 keeps four digits, and the shift is rounded too.
     slack = 1e-4 * length + 1e-14 * np.abs(shift) * np.linalg.norm(known.root_weights)
     same_length = np.abs(np.sqrt(np.einsum("nk,nk->k", z, z)) - length) <= slack

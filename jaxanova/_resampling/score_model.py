@@ -78,8 +78,13 @@ class ScoreModel:
             # No test depends on a shift then, and a large mean would cost digits.
             shift = y[weights.argmax(axis=0), 0, np.arange(y.shape[2])].astype(float)
         scores: Array = y - shift
-        scores = contrasts.T @ scores if len(contrasts) > 1 else scores * contrasts[0, 0]
-        scores *= np.sqrt(weights)[:, None]
+        factor = np.sqrt(weights)[:, None]
+        if len(contrasts) > 1:
+            scores = contrasts.T @ scores
+        else:
+            factor = factor * contrasts[0, 0]
+        if (factor != 1).any():
+            scores *= factor
         return scores
 
     @cached_property

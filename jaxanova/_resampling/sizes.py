@@ -20,7 +20,7 @@ from jaxanova._resampling.statistic import Cost, Problem
 # Arrangements in a batch on a CPU: as a rule, for cheap statistics, and for long runs of those.
 _BATCH, _LARGE_BATCH, _LARGEST_BATCH = 32, 128, 512
 # Ctrl-C waits for the running batches, so those that are swept for clusters or TFCE are short.
-_CLUSTER_BATCH, _TFCE_BATCH = 64, 32
+_SWEPT_BATCH = 64
 _NARROWEST_TILE = 16
 # The elements that a tile's products may have, and the range of those that its values may have.
 _TILE_PRODUCTS, _TILE_VALUES = 1 << 23, (1 << 18, 1 << 25)
@@ -83,8 +83,7 @@ def choose_sizes(
         room = machine.memory // (8 * threads)
         if device:  # Maps take up to a quarter of a batch's share.
             room = min(room, int(device * BATCH_SHARE / 4))
-        longest = _TFCE_BATCH if sweep.exponents else _CLUSTER_BATCH
-        batch = min(batch, longest, _power_of_two(room // map_bytes))
+        batch = min(batch, _SWEPT_BATCH, _power_of_two(room // map_bytes))
 
     shapes = []
     for cost, (_, responses) in zip(costs, problem.portions, strict=True):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxanova._distributions import sphericity, tails
+from jaxanova._distributions.curves import in_pieces
 from jaxanova._engine.threads import within_own_threads
 from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError, choose, counted
@@ -111,8 +112,9 @@ class Numbers:
         return self.corrected_log_p(self.correction)
 
     @cached_property
+    @within_own_threads
     def p(self) -> Array:
-        return np.asarray(np.exp(self.log_p))
+        return in_pieces(np.exp, self.log_p)
 
     @cached_property
     @within_own_threads

@@ -55,7 +55,7 @@ def test_any_shape_dtype_and_order(y):
 
 def test_jax_arrays_stay_on_their_device(monkeypatch):
     y = jnp.asarray(Y, jnp.float32)
-    monkeypatch.setattr(tiles, "aligned_zeros", None)  # The host's staging buffer.
+    monkeypatch.setattr(tiles, "aligned_empty", None)  # The host's staging buffer.
     close(ja.anova(FORMULA, TABLE, y)["a:b"].F, explicit_f(y))
     with jax.enable_x64(True):
         wide = jnp.asarray(GRID)
@@ -181,7 +181,7 @@ def test_running_out_of_device_memory_halves_the_tile(error, monkeypatch):
 
     monkeypatch.setattr(tiles, "tile_program", scarce)
     close(ja.anova(FORMULA, TABLE, Y)["a:b"].F, explicit_f(Y))
-    assert widths[:4] == [4224, 2048, 1024, 1024]
+    assert widths[:4] == [8320, 4096, 2048, 1024]
 
 
 class Counting:

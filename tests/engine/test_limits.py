@@ -27,10 +27,12 @@ def groups(tmp_path, monkeypatch):
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(text)
+        limits._cpu_quotas.cache_clear()
+        limits._memory_quotas.cache_clear()
 
-    limits._cpu_quotas.cache_clear()
+    write({})
     yield write
-    limits._cpu_quotas.cache_clear()
+    write({})
 
 
 @pytest.mark.parametrize(
