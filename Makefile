@@ -2,9 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 # Further requirements for the environment, such as "jax==0.8.0".
 PIN ?=
-# Compiling for each small design is most of the tests' time, so by default its last step is hasty.
+# Compiling for each small design is most of the tests' time, so by default it is hasty.
 # TEST_XLA_FLAGS= tests the machine code that users get.
-TEST_XLA_FLAGS ?= --xla_backend_optimization_level=0
+TEST_XLA_FLAGS ?= --xla_backend_optimization_level=0 $(call if_known,--xla_cpu_use_fusion_emitters=false)
+# XLA aborts on a flag that its version does not have.
+if_known = $(shell XLA_FLAGS=$1 $(BIN)/python -c "import jax; jax.devices('cpu')" 2>/dev/null && echo $1)
 # Folders or files to test, if not all.
 TESTS ?=
 BIN := $(VENV)/bin
