@@ -6,6 +6,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 from harness import (
     FORMULA,
     RESPONSES,
@@ -101,8 +102,16 @@ def many_subjects() -> None:
     fitting = in_turn(lambda: f_and_p(FORMULA, table, y), rounds=3)[0]
     record("Fit of 40,000 x 8,192", fitting, "s")
     fit = f_and_p("~ a + age", table, y)
-    took = seconds(lambda: fit.permute("age", n_permutations=1000))
-    record("1,000 permutations of those, one slope beside 3 groups", took, "s")
+    took = seconds(lambda: fit.permute("age", n_permutations=1024))
+    record("1,024 permutations of those, one slope beside 3 groups", took, "s")
+    confounds = pd.DataFrame(np.random.default_rng(2).normal(size=(40_000, 30))).add_prefix("c")
+    fit = f_and_p(f"~ age + {' + '.join(confounds)}", table.join(confounds), y)
+    short, long = (
+        seconds(lambda n=n: fit.permute("age", method="smith", n_permutations=n))
+        for n in (1024, 5120)
+    )
+    detail = f"1,024 take {short:.1f} s"
+    record("5,120 by Smith's scheme, one slope beside 30 confounds", long, "s", detail=detail)
 
 
 def main() -> None:
