@@ -27,6 +27,10 @@ if TYPE_CHECKING:
 __all__ = ["interaction", "outliers", "statistic_map"]
 
 
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
 def _axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return ax or require("matplotlib.pyplot", "plot", "Plotting").subplots(figsize=size)[1]
 

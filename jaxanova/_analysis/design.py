@@ -48,7 +48,8 @@ class _Static:
 class Design(Shown):
     """A design without responses: a pytree for `sums_of_squares`, and a way to fit many batches.
 
-    The parameters are those of `anova`. `weights` has one value per row.
+    The parameters mean what they do in `anova`, and `weights` has one value per row. For variances
+    that are unequal, known or moderated, use `anova` itself.
 
     Examples
     --------
@@ -158,7 +159,7 @@ class Design(Shown):
         threads: int | None = None,
         progress: bool | None = None,
     ) -> Fit:
-        """Fit responses that have a row for each row of the table. The options are `anova`'s."""
+        """Fit responses that have a row for each row of the table. Options are as in `anova`."""
         plan = self._plan
         inputs = gather(plan.formula, Table(plan.table, Path.cwd(), []), responses, None, None)
 

@@ -273,8 +273,8 @@ class Fit(Shown):
         terms : str, Estimates, mapping of names to Estimates, or a list of those
             What to test; by default every term. Each row of an `Estimates` is a t contrast.
         method : {"freedman-lane", "smith"}
-            Rearrange the residuals without the hypothesis, or the tested columns. Smith's scheme
-            costs the same with any number of other terms.
+            Rearrange the residuals without the hypothesis, or the tested columns. For complete
+            responses, Smith's scheme costs the same with any number of other terms.
         n_permutations : int
             The arrangements, the observed one included. If fewer exist, all are used.
         seed : int

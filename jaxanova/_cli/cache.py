@@ -72,9 +72,9 @@ def _private_copy(folder: Path) -> Iterator[None]:
             yield
         finally:
             del os.environ["JAX_COMPILATION_CACHE_DIR"]
-        with contextlib.suppress(OSError):
-            for entry in set(Path(name).glob("*-cache")) - known:
-                _keep(entry, folder)
+            with contextlib.suppress(OSError):
+                for entry in set(Path(name).glob("*-cache")) - known:
+                    _keep(entry, folder)
 
 
 def _copy_entries(folder: Path, copy: Path) -> set[Path]:

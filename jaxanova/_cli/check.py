@@ -48,13 +48,18 @@ def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
 def _devices(name: str | None, terminal: Terminal) -> list[Any]:
     if name:
         return list(make_machine(None, name, None, False).devices)
-    found: list[Any] = []
+    found, absent = list[Any](), []
     _ = Machine().devices  # If JAX cannot start at all, that is the one thing to say.
     for kind in ("cpu", "gpu", "tpu"):
         try:
             found += Machine(kind).devices
-        except InputError as absent:
-            terminal.say(terminal.reword(str(absent)))
+        except InputError:
+            absent.append(kind.upper())
+    if absent:
+        terminal.say(
+            f"JAX finds no {' and no '.join(absent)} here. If there is one, jaxanova check "
+            f"--device {absent[0].lower()} says what to do."
+        )
     return found
 
 

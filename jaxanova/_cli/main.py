@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from types import ModuleType
 
 from jaxanova._cli.parser import parse
-from jaxanova._cli.process import own_process
+from jaxanova._cli.process import Terminated, own_process
 from jaxanova._cli.terminal import Terminal
 from jaxanova._messages import InputError, MissingExtraError
 
-BAD_INPUT, INTERRUPTED, UNREAD = 2, 130, 141
+BAD_INPUT, INTERRUPTED, UNREAD, TERMINATED = 2, 130, 141, 143
 
 
 def _command(name: str) -> ModuleType:
@@ -47,6 +47,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     except KeyboardInterrupt as stop:
         terminal.warn(" ".join(["jaxanova: interrupted.", *getattr(stop, "__notes__", ())]))
-        return INTERRUPTED
+        return TERMINATED if isinstance(stop, Terminated) else INTERRUPTED
     saved = arguments.command == "demo" or getattr(arguments, "out", None) is not None
     return UNREAD if terminal.output.broken and not saved else code

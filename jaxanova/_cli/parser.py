@@ -191,12 +191,12 @@ def _permutations(parser: argparse.ArgumentParser) -> None:
         action="extend",
         nargs="*",
         metavar="NAME",
-        help="terms or contrasts; by default all",
+        help="terms or contrasts; by default all, or in add its new contrasts if there are any",
     )
     add(
         "--method",
         choices=("freedman-lane", "smith"),
-        help="default freedman-lane; smith costs the same with any number of confounds",
+        help="default freedman-lane; smith is far quicker with many confounds",
     )
     add("--n-permutations", type=int, metavar="N", help="default 5000")
     add("--seed", type=int, metavar="N", help="default 0")
@@ -222,7 +222,11 @@ def _permutations(parser: argparse.ArgumentParser) -> None:
     )
     add("--blocks", metavar="COL", help="move observations only within these blocks")
     add("--whole-blocks", action="store_true", default=None, help="move blocks as wholes instead")
-    add("--variance-groups", metavar="COL", help="a Welch-type statistic for these groups")
+    add(
+        "--variance-groups",
+        metavar="COL",
+        help="a Welch-type statistic, in permutations alone; for the fit, see --unequal-variances",
+    )
     add("--across-terms", action="store_true", default=None, help="correct over all tests together")
     add("--checkpoint", metavar="FILE", help="keep the run's state here, and resume from it")
 
@@ -261,7 +265,11 @@ def _report(parser: argparse.ArgumentParser) -> None:
 
 def _machine(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("machine").add_argument
-    add("--dtype", choices=("float64", "float32"), help="default float64, except on a TPU")
+    add(
+        "--dtype",
+        choices=("float64", "float32"),
+        help="default float64, except on a TPU and in large permutation runs",
+    )
     add("--device", help="cpu, gpu or tpu, or one of them such as gpu:1")
     add("--memory", metavar="SIZE", help="the budget for holding data, such as 4GB")
     add("--threads", type=values.count, metavar="N", help="default: every core the job may use")

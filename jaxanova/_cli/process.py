@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import os
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 
 from jaxanova._cli.cache import compilation_cache
@@ -12,7 +14,11 @@ from jaxanova._engine.limits import usable_cores
 from jaxanova._engine.threads import thread_limit
 
 # XLA and the BLAS libraries size their own pools of threads by these, once, as they start.
-_POOLS = ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_POOLS = (("PJRT_NPROC",), ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"))
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, with which a scheduler ends a job. It stops a run as tidily as Ctrl-C does."""
 
 
 @contextlib.contextmanager
@@ -21,6 +27,9 @@ def own_process(threads: int | None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if "jax" not in sys.modules:
             _limit_pools(threads)
+            if threading.current_thread() is threading.main_thread():
+                before = signal.signal(signal.SIGTERM, _terminate)
+                stack.callback(signal.signal, signal.SIGTERM, before)
             # JAX would take three quarters of a GPU at once, which others may be sharing.
             os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
             stack.enter_context(compilation_cache())
@@ -30,7 +39,12 @@ def own_process(threads: int | None) -> Iterator[None]:
 
 def _limit_pools(threads: int | None) -> None:
     """The pools heed neither a quota nor --threads by themselves."""
-    if threads:
-        os.environ.update(dict.fromkeys(_POOLS, str(threads)))
-    elif (cores := usable_cores()) < (os.cpu_count() or 1) and not set(_POOLS) & set(os.environ):
-        os.environ.update(dict.fromkeys(_POOLS, str(cores)))
+    cores = usable_cores()
+    for names in _POOLS:
+        if threads or (cores < (os.cpu_count() or 1) and not set(names) & set(os.environ)):
+            os.environ.update(dict.fromkeys(names, str(threads or cores)))
+
+
+def _terminate(*_: object) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    raise Terminated

@@ -8,7 +8,8 @@ cluster, so only basins need merging, and they merge at the saddles of a spannin
 are looked at in memory order and without branches, which is several times quicker than in order of
 height. `starts` and `ends` are the row pointers and sorted columns of a symmetric adjacency.
 
-A point's `key` is its node, with its sign in the highest bit.
+A point's `key` is its node, with its sign in the highest bit. So `neighbour's key ^ own sign` is
+the neighbour's node if the signs agree, and otherwise beyond every node, as an absent point's is.
 """
 
 from __future__ import annotations
@@ -26,7 +27,11 @@ _NO_SADDLE = uint64(2**64 - 1)
 
 @compiled
 def descending(values: Array, floor: float, both_signs: bool) -> Array:
-    """Order the points above `floor`, which is not negative, by a radix sort on float32's bits."""
+    """Order the points above `floor`, which is not negative, by a radix sort on float32's bits.
+
+    Without their sign, those bits sort as the sizes do. An item has them, inverted, in its upper
+    half, and its point in the lower. Each of three passes sorts by 11 of them.
+    """
     bits, items, count = values.view(uint32), np.empty(len(values), np.int64), 0
     for point, value in enumerate(values):
         items[count] = np.int64(_ABSENT - (bits[point] & _ABSENT)) << 32 | point
@@ -43,7 +48,7 @@ def descending(values: Array, floor: float, both_signs: bool) -> Array:
             spare[place[bucket]] = item
             place[bucket] += 1
         items, spare = spare, items
-    return items.astype(np.int32)
+    return items.astype(np.int32)  # The lower halves.
 
 
 @compiled
@@ -68,9 +73,12 @@ def _basins(keys: Array, count: int, starts: Array, ends: Array) -> tuple[Array,
 
 @compiled
 def _borders(keys: Array, basins: Array, starts: Array, ends: Array) -> Array:
-    """List the edges between basins of one sign: the lower end's node, and the two basins."""
+    """List the edges between basins of one sign: the lower end's node, and the two basins.
+
+    Every edge is written down, and the count moves on only if it is such a border.
+    """
     borders, count = np.empty((len(ends) // 2 + 1, 3), uint32), uint32(0)
-    basin_of = np.empty(len(keys), uint32)
+    basin_of = np.zeros(len(keys), uint32)
     for point in range(len(keys)):
         if keys[point] != _ABSENT:
             sign, node = uint32(keys[point] & _NEGATIVE), uint32(keys[point] & _ABSENT)

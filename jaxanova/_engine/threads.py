@@ -61,16 +61,20 @@ def in_threads(
         return
     pool = ThreadPoolExecutor(threads, "jaxanova", initializer=lambda: _limit.set(1))
     pending: deque[Future[Result]] = deque()
-    with blas_limit(1) if threads > 1 else nullcontext():
-        try:
-            for item in items:
-                pending.append(pool.submit(function, item))
-                if len(pending) > (ahead or 2 * threads):
-                    yield pending.popleft().result()
-            while pending:
+
+    def run(item: Item) -> Result:
+        with blas_limit(1) if threads > 1 else nullcontext():
+            return function(item)
+
+    try:
+        for item in items:
+            pending.append(pool.submit(run, item))
+            if len(pending) > (ahead or 2 * threads):
                 yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def ignore(_: int) -> None:

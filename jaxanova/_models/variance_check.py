@@ -22,6 +22,8 @@ from jaxanova._models.variance_groups_design import Groups
 from jaxanova._typing import Array
 
 _FEWEST_RESPONSES, _MOST_RESPONSES = 20, 200
+# The multiplications for all fits of single responses, and the values that they hold at once.
+_MOST_WORK, _MOST_VALUES = 10**9, 4_000_000
 _FEWEST_GROUP_DF = 3
 # The groups must differ at this level, with units as the replicates.
 _EVIDENCE = 1e-4
@@ -99,19 +101,35 @@ def _groupings(stratum: Stratum) -> Iterator[tuple[tuple[str, ...], Groups]]:
 def _squared_residuals(stratum: Stratum, cases: Cases) -> tuple[Array, Array]:
     """Give each unit's weighted squared residual and its df, both (units, usable responses)."""
     present, roots = cases.weights > 0, np.sqrt(cases.weights)[:, None]
-    basis = (stratum.basis / stratum.root_weights[:, None])[:, :, None]
+    own = np.flatnonzero(
+        ~np.isclose(roots[:, 0], stratum.root_weights[:, None], atol=0).all(axis=0)
+    )
     with np.errstate(all="ignore"):
         scores = stratum.contrasts.T @ (cases.y / np.abs(cases.y).max(axis=(0, 1)))
-        root = weighted_root(basis, cases.weights)
-        half = solve_transposed(root, np.eye(stratum.rank)[:, :, None])
-        totals = multiply(basis.swapaxes(0, 1), scores * cases.weights[:, None])
-        coefficients = multiply(half.swapaxes(0, 1), multiply(half, totals))
-        squares = np.square(roots * (scores - multiply(basis, coefficients))).sum(axis=1)
+        coordinates = np.tensordot(stratum.basis.T, roots * scores, 1)
+        residuals = roots * scores - np.tensordot(stratum.basis, coordinates, 1)
+        # Responses with weights or gaps of their own each need a fit, and only some may get one.
+        residuals[:, :, own] = np.nan
+        size = max(stratum.basis.size, 1)
+        own = own[: max(_FEWEST_RESPONSES, _MOST_WORK // (size * max(stratum.rank, 1)))]
+        for start in range(0, len(own), step := max(_MOST_VALUES // size, 1)):
+            part = own[start : start + step]
+            residuals[:, :, part] = _residuals(stratum, scores[:, :, part], cases.weights[:, part])
+        squares = np.square(residuals).sum(axis=1)
         usable = squares.sum(axis=0) > _ROUNDING * np.square(roots * scores).sum(axis=(0, 1))
     # The design's own leverages are near enough for responses with a few gaps.
     df = present * (1 - np.square(stratum.basis).sum(axis=1, keepdims=True))
     usable &= np.isfinite(squares).all(axis=0) & (present.mean(axis=0) > 0.5)
     return squares[:, usable], df[:, usable]
+
+
+def _residuals(stratum: Stratum, scores: Array, weights: Array) -> Array:
+    """Give the weighted residuals of responses that each have their own weights."""
+    basis = (stratum.basis / stratum.root_weights[:, None])[:, :, None]
+    half = solve_transposed(weighted_root(basis, weights), np.eye(stratum.rank)[:, :, None])
+    totals = multiply(basis.swapaxes(0, 1), scores * weights[:, None])
+    coefficients = multiply(half.swapaxes(0, 1), multiply(half, totals))
+    return np.asarray(np.sqrt(weights)[:, None] * (scores - multiply(basis, coefficients)))
 
 
 def _relative_variances(groups: Groups, squares: Array, df: Array) -> tuple[Array, Array]:

@@ -16,6 +16,10 @@ from jaxanova._results.permutations import Permutations, record_of
 from jaxanova._results.results import Results
 from jaxanova._version import __version__
 
+_SCHEMES = {
+    "Freedman-Lane": "the Freedman-Lane scheme (Freedman and Lane, 1983)",
+    "Smith": "Smith's scheme (Winkler et al., 2014)",
+}
 _ALL = 99  # Lists of names are not cut short, within reason.
 _STEP = re.compile(r"(Excluded|Dropped|Left out|Averaged|Smoothed|Analysed) |Read .* as missing")
 _END_OF_STEP = re.compile(r"\.$|\. |: | \(see ")
@@ -90,7 +94,9 @@ def _permutations(tests: Permutations) -> Iterator[str]:
                 f"{test.n_permutations:,} arrangements, the observed one included, with "
                 f"seed {test.seed}"
             )
-        schemes.setdefault(f"{test.scheme}; {count}", []).append(label)
+        name, comma, rest = test.scheme.partition(",")
+        how = f"{_SCHEMES.get(name, name)}{comma}{rest}; {count}"
+        schemes.setdefault(how, []).append(label)
     for how, labels in schemes.items():
         yield f"Permutation tests of {listing(labels, _ALL)} used {how}."
     records = [record_of(test) for test in tests.values()]

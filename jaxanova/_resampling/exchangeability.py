@@ -52,8 +52,9 @@ def by_rearranging(
             "Smith's scheme cannot combine variance groups with gaps, or with weights or "
             "covariates by response, and would save no time. Use method='freedman-lane'."
         )
-    if variant is SMITH and not own:
+    if variant is SMITH and not own and not settings.across_terms:
         # Only the tested columns move, so units that agree in those need not be exchanged.
+        # Tests that are corrected together need one list of arrangements, which is the design's.
         kinds = _equal_rows(model.basis[:, : model.df])
         scheme = Scheme.of(scheme.flip, kinds, given.blocks.codes, given.whole)
     schemes = [scheme]
@@ -171,6 +172,11 @@ def _remarks(model: ScoreModel, own: bool, gaps: bool, second: bool) -> Iterator
         yield (
             f"Every rearranged map of {model.hypothesis.name} has its own "
             f"{_EPSILONS[model.sphericity]} correction."
+        )
+    if model.groups is not None and model.hypothesis.scores > 1:
+        yield (
+            f"The permuted statistic of {model.hypothesis.name} pools its within-subject contrasts "
+            "in each group, so it is not the Welch-James F."
         )
     if own:
         yield "All responses share each draw, and each one's statistic becomes z on its own df."

@@ -84,7 +84,8 @@ def _null_of(job: Job, tally: Tally) -> Null:
     own = np.array([sizes[peak], *(features.maxima() if features else [0, 0, 0])])[:, None]
     maxima = np.hstack([own, tally.maxima[:, 1:]])
 
-    # An arrangement that ties with the observed one has the same map, but for rounding.
+    # An arrangement whose largest statistic ties with the observed one nearly always has the same
+    # map, but for rounding. So its clusters and TFCE count as ties too, which can only raise a p.
     top = abs(seen.height[peak]) if scale.sides == 2 else seen.height[peak]
     tied = np.abs(Maxima(*maxima).statistic - top) <= top - seen.threshold[peak]
     untied = Maxima(*np.where(tied, np.maximum(maxima, own), maxima))

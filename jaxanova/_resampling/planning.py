@@ -184,4 +184,5 @@ def _identity(
 
 
 def _spelled(settings: Settings) -> dict[str, str]:
-    return {name: repr(value) for name, value in dataclasses.asdict(settings).items()}
+    values = dataclasses.asdict(settings).items()
+    return {name: repr(x.item() if isinstance(x, np.generic) else x) for name, x in values}

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from typing import Any
 
 import numpy as np
@@ -24,16 +24,22 @@ from jaxanova._resampling.waves import Counted, Wave, added, in_waves, run_wave
 
 
 def run_here(job: Job, observations: Observations, tally: Tally, ran: Advance) -> None:
-    tiles = prepared_tiles(job, observations, tally)
-    if job.sweep:
-        _with_maps(job, _kept(job, tiles), tally, ran)
-        return
-    with contextlib.closing(in_waves(job, tiles, lambda t: tally.resume(t.places))) as waves:
+    with contextlib.closing(prepared_tiles(job, observations, tally)) as tiles:
+        if job.sweep:
+            _with_maps(job, _kept(job, tiles), tally, ran)
+        else:
+            _without_maps(job, tiles, tally, ran)
+
+
+def _without_maps(job: Job, tiles: Iterable[Tile], tally: Tally, ran: Advance) -> None:
+    with contextlib.closing(in_waves(job, tiles, lambda tile: tally.align(tile.places))) as waves:
         for wave in waves:
-            _finish(wave, range(tally.resume(wave.places), tally.count), [], tally, ran)
+            _finish(wave, range(tally.align(wave.places), tally.count), [], tally, ran)
 
 
-def prepared_tiles(job: Job, observations: Observations, tally: Tally) -> Iterator[Tile]:
+def prepared_tiles(
+    job: Job, observations: Observations, tally: Tally
+) -> Generator[Tile, None, None]:
     blocks, threads = observations.blocks, min(job.sizes.threads, job.machine.threads)
     for values, span in zip(blocks, blocks.spans, strict=True):
         block = Block(values, span.start, observations.beside.within(span))
@@ -59,7 +65,7 @@ def _kept(job: Job, tiles: Iterable[Tile]) -> list[Tile]:
 
 def _with_maps(job: Job, tiles: list[Tile], tally: Tally, ran: Advance) -> None:
     job = dataclasses.replace(job, order=order_of([tile.places for tile in tiles]))
-    done = tally.resume(np.arange(tally.size))
+    done = tally.align(np.arange(tally.size))
     for stretch in cut(range(done, tally.count), job.sizes.stretch):
         earlier, uploaded = list[tuple[Wave, Counted]](), 0
         with contextlib.closing(in_waves(job, tiles)) as waves:

@@ -39,7 +39,7 @@ def run_on_workers(
         parts = [client.submit(_run_block, shared, span, block, pure=False) for block in held]
         return client.submit(_finish, shared, *parts)
 
-    rest = range(tally.resume(places), tally.count)
+    rest = range(tally.align(places), tally.count)
     spans = cut(rest, _task_length(job, len(rest), len(held), threads))
     finished = gather(client, map(submit, spans), 2 * threads)
     for span, (maxima, reached) in zip(spans, finished, strict=True):

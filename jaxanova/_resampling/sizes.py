@@ -2,7 +2,8 @@
 
 A *tile* of responses meets a *batch* of arrangements in one launch. A *wave* is the tiles that the
 devices hold at once. A *stretch* is the arrangements whose maps the host can hold, while they wait
-for the last of several waves. No size changes a result, but for rounding.
+for the last of several waves. Each *portion* of the responses, such as those with gaps, has its own
+kernel and tiles. No size changes a result, but for rounding.
 """
 
 from __future__ import annotations
@@ -21,7 +22,8 @@ from jaxanova._resampling.statistic import Cost, Problem
 _BATCH, _LARGE_BATCH, _LARGEST_BATCH = 32, 128, 512
 # Ctrl-C waits for the running batches, so those that are swept for clusters or TFCE are short.
 _SWEPT_BATCH = 64
-_NARROWEST_TILE = 16
+# Responses in a tile: the fewest, and on a CPU the most, without maps and with them.
+_NARROWEST_TILE, _TILE, _SWEPT_TILE = 16, 4096, 1024
 # The elements that a tile's products may have, and the range of those that its values may have.
 _TILE_PRODUCTS, _TILE_VALUES = 1 << 23, (1 << 18, 1 << 25)
 # A CPU's cache holds a chunk of so many responses, up to so many units; or else so many products.
@@ -80,7 +82,7 @@ def choose_sizes(
         if any(cost.bulky for cost in costs):
             host_bytes = min(host_bytes, _BULKY_BYTES)
     if sweep:
-        room = machine.memory // (8 * threads)
+        room = machine.memory // (8 * threads)  # Each thread holds the maps of its batch.
         if device:  # Maps take up to a quarter of a batch's share.
             room = min(room, int(device * BATCH_SHARE / 4))
         batch = min(batch, _SWEPT_BATCH, _power_of_two(room // map_bytes))
@@ -125,8 +127,8 @@ def _batch_on_cpu(machine: Machine, cost: Cost, count: int) -> int:
 def _width_on_cpu(machine: Machine, cost: Cost, batch: int, keep: bool, widest_block: int) -> int:
     values = np.clip(machine.memory // (128 * machine.threads), *_TILE_VALUES)
     limits = (
-        1024 if keep else 4096,
-        4 * widest_block - 1,
+        _SWEPT_TILE if keep else _TILE,
+        4 * widest_block - 1,  # Blocks of similar widths then share one compiled tile.
         _TILE_PRODUCTS // (batch * cost.products),
         values // cost.values,
     )

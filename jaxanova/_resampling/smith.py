@@ -81,7 +81,7 @@ class SmithComplete(CompleteResponses):
 
 @dataclass(frozen=True, eq=False)
 class SmithOwn(OwnResponses):
-    """Each response has its own T and N, so the kernel finds its Q, and nothing is saved."""
+    """Each response has its own T and N, so the kernel finds its Q, and no time is saved."""
 
     @property
     def kernel(self) -> SmithZ:

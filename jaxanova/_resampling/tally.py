@@ -55,8 +55,11 @@ class Tally:
         """Arrangements times responses."""
         return int(self._done(slice(None)).sum())
 
-    def resume(self, places: Array) -> int:
-        """Give the arrangements that these responses have had. If they differ, all start again."""
+    def align(self, places: Array) -> int:
+        """Bring responses to one number of arrangements done, and give it.
+
+        Counts cannot be taken back, so responses that differ all start again.
+        """
         done = self._done(places)
         if done.min() == done.max():
             return int(done[0])

@@ -175,10 +175,15 @@ class PermutationTest(Shown):
 
 def _view(tests: Mapping[str, PermutationTest]) -> View:
     first = next(iter(tests.values()))
-    heading = [
-        f"Permutation tests, seed {first.seed}: {first._layout.noun}s with corrected p <= 0.05"
-    ]
-    table = pd.DataFrame([test._summary() for test in tests.values()], list(tests))
+    heading, rows = [f"Permutation tests, seed {first.seed}"], []
+    if first._layout.size == 1:
+        for test in tests.values():
+            p = {name: test._arrays[name].item() for name in ("p", "p_fwe")}
+            rows.append(p | {"arrangements": test._summary()["arrangements"]})
+    else:
+        heading[0] += f": {first._layout.noun}s with corrected p <= 0.05"
+        rows = [test._summary() for test in tests.values()]
+    table = pd.DataFrame(rows, list(tests))
     schemes = [f"{name}: {test.scheme}." for name, test in tests.items()]
     notes = dict.fromkeys(note for test in tests.values() for note in test._record.get("notes", ()))
     return View(heading, [("", table)], [*schemes, first._record["settings"], *notes])

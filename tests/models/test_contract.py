@@ -43,6 +43,7 @@ FOLLOW_UPS = {
     "compare": lambda f: f.compare("~ group + time").p,
     "variance_components": lambda f: list(f.variance_components().values()),
     "singular": lambda f: f.singular,
+    "log_likelihood": lambda f: f.log_likelihood,
     "multivariate": lambda f: f["time"].multivariate.pillai.p,
     "manova": lambda f: np.repeat(f.manova("group").pillai.p, 6),
     "r_squared": lambda f: f.r_squared,

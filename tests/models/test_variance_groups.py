@@ -9,7 +9,7 @@ from scipy import linalg, stats
 from support import close, fixture, repeated, same_tables
 
 import jaxanova as ja
-from jaxanova._models import variance_groups_shares
+from jaxanova._models import variance_check, variance_groups_shares
 
 R = fixture("r_variances.json")
 TABLE, Y = pd.DataFrame(R["table"]), np.array(R["y"], float)
@@ -224,3 +224,22 @@ def test_the_check_is_silent_where_the_test_is_sound():
         assert not advice((10, 40), (1, 1), alike)
         noisiness = rng.permutation(np.geomspace(0.5, 2, 50))[:, None]
         assert not advice((10, 40), (1, 1), noisiness * rng.normal(size=(50, 300)))
+
+
+def test_the_check_fits_complete_responses_together_and_few_others_at_once(monkeypatch):
+    widths, alone = [], variance_check._residuals
+
+    def counted(stratum, scores, weights):
+        widths.append(weights.shape[1])
+        return alone(stratum, scores, weights)
+
+    monkeypatch.setattr(variance_check, "_residuals", counted)
+    monkeypatch.setattr(variance_check, "_MOST_VALUES", 1000)
+    monkeypatch.setattr(variance_check, "_MOST_WORK", 6000)
+    groups = np.repeat(["small", "large"], [10, 40])
+    y = np.random.default_rng(0).normal(size=(50, 100)) * (1 + (groups == "small"))[:, None]
+    for expected in ([], [10, 10, 10]):
+        with pytest.warns(ja.AnovaWarning, match="differ in size and in variance"):
+            ja.anova("~ g", {"g": groups}, y)
+        assert widths == expected
+        y[20] = np.nan

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import dask.array as da
@@ -13,6 +14,7 @@ from distributed import Client, LocalCluster
 from support import close, two_way
 
 import jaxanova as ja
+from jaxanova._engine import blas
 
 TABLE, Y = two_way(responses=600)
 OPTIONS = {"n_permutations": 300, "cluster_threshold": 0.05, "tfce": True}
@@ -33,7 +35,7 @@ def same_null(left, right):
     assert np.array_equal(left.p_tfce, right.p_tfce, equal_nan=True)
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
 def test_a_stopped_run_resumes(how, study, tmp_path):
     checkpoint, count = tmp_path / "state.npz", 60_000
     arguments = [
@@ -64,8 +66,8 @@ def test_a_stopped_run_resumes(how, study, tmp_path):
             time.sleep(0.005)
         process.send_signal(how)
         errors = process.communicate(timeout=60)[1]
-    if how == signal.SIGINT:
-        assert (process.returncode, errors) == (130, "jaxanova: interrupted.\n")
+    if how != signal.SIGKILL:
+        assert (process.returncode, errors) == (128 + how, "jaxanova: interrupted.\n")
     assert 1 < np.load(checkpoint)["tally b"][0] < count and not (tmp_path / "out").exists()
     fit = ja.anova("file ~ b + age", study[0])
     resumed, whole = (
@@ -78,6 +80,7 @@ def test_a_stopped_run_resumes(how, study, tmp_path):
 def test_a_foreign_checkpoint_is_refused(tmp_path):
     path, fit = tmp_path / "state.npz", ja.anova("~ b + age", TABLE, Y)
     fit.permute("b", n_permutations=20, checkpoint=path)
+    fit.permute("b", n_permutations=np.int64(20), checkpoint=path, seed=np.int32(0))
     with pytest.raises(ja.InputError, match="another value of seed"):
         fit.permute("b", n_permutations=20, checkpoint=path, seed=1)
     for other in (ja.anova("~ b + age", TABLE, Y**2), ja.anova("~ b + age", TABLE[::-1], Y[::-1])):
@@ -87,6 +90,25 @@ def test_a_foreign_checkpoint_is_refused(tmp_path):
     with pytest.raises(ja.InputError, match="not a checkpoint"):
         fit.permute("b", checkpoint=path)
     assert path.read_text() == "my thesis"
+
+
+def test_an_interruption_leaves_no_threads_and_no_limits(monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    fit = ja.anova("~ b + age", TABLE, np.tile(Y, 50), memory="4MB", threads=2)
+    monkeypatch.setattr("jaxanova._resampling.waves.Wave.run", stop)
+    with pytest.raises(KeyboardInterrupt) as kept:
+        fit.permute("b", n_permutations=20)
+    assert kept.traceback and not blas._limits
+    assert not [thread for thread in threading.enumerate() if "jaxanova" in thread.name]
+
+
+def test_one_response_prints_its_p():
+    null = ja.anova("y ~ b + age", TABLE).permute("b", n_permutations=100)
+    assert (
+        f"{null['b'].p:g}" in str(null).splitlines()[3] and "0.05" not in str(null).splitlines()[0]
+    )
 
 
 def test_a_checkpoint_may_lie_in_the_home_folder(tmp_path, monkeypatch):

@@ -139,6 +139,12 @@ def test_all_arrangements_of_the_tested_column_are_listed():
     close(result.p, (ss >= ss[0] * (1 - 1e-9)).mean(axis=0), 1e-12)
 
 
+def test_tests_that_are_corrected_together_share_one_list():
+    fit = ja.anova("~ a + age", TABLE[:6], WHOLE[:6])
+    null = fit.permute(method="smith", across_terms=True)
+    assert all(test.exhaustive and test.n_permutations == 720 for test in null.values())
+
+
 def test_without_confounds_the_two_schemes_are_one():
     fit = ja.anova("~ a", TABLE, Y)
     smith, usual = fit.permute(**SMITH)["a"], fit.permute(n_permutations=DRAWS)["a"]
