@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
-from jaxanova._design.model import Model, Term
+from jaxanova._design.model import Model, Term, distinct_rows
 from jaxanova._messages import InputError, listing
 from jaxanova._typing import Array
 
@@ -36,19 +35,25 @@ def cell_grid(model: Model, factors: Sequence[str]) -> tuple[Array, Array]:
     same shape, one over the number of levels that the factor has inside its parents' cell.
     """
     nests = {name: [p for p in parents(model, name) if p in factors] for name in factors}
-    grid = pd.DataFrame(index=[0])
+    names, codes, shares = list[str](), np.zeros((1, 0), np.int64), np.zeros((1, 0))
     for name in sorted(factors, key=lambda name: len(nests[name])):
-        known = [f"code {parent}" for parent in nests[name] if f"code {parent}" in grid]
-        outer = [column.removeprefix("code ") for column in known]
-        part = pd.DataFrame(model.cells([*outer, name])[0], columns=[*known, f"code {name}"])
-        inside = model.cell_map([*outer, name], outer)
-        part[f"share {name}"] = 1 / np.bincount(inside)[inside]
-        if len(grid) * np.bincount(inside).mean() > MAX_GRID:
+        outer = [parent for parent in nests[name] if parent in names]
+        observed = model.cells([*outer, name])[0]
+        # Each cell so far is followed by every level that occurs inside its cell of the parents.
+        both = np.vstack([observed[:, :-1], codes[:, [names.index(parent) for parent in outer]]])
+        of_level, of_cell = np.split(distinct_rows(both)[1], [len(observed)])
+        levels = np.bincount(of_level, minlength=of_cell.max() + 1)[of_cell]
+        if levels.sum() > MAX_GRID:
             raise InputError(f"{listing(factors)} cross into more than {MAX_GRID:,} cells.")
-        grid = grid.merge(part, on=known) if known else grid.merge(part, how="cross")
-    codes = [f"code {name}" for name in factors]
-    grid = grid.sort_values(codes) if codes else grid
-    return grid[codes].to_numpy(np.int64), grid[[f"share {f}" for f in factors]].to_numpy(float)
+        cell = np.repeat(np.arange(len(codes)), levels)
+        within = np.arange(len(cell)) - (np.cumsum(levels) - levels)[cell]
+        level = observed[np.searchsorted(of_level, of_cell)[cell] + within, -1]
+        codes = np.column_stack([codes[cell], level])
+        shares = np.column_stack([shares[cell], 1 / levels[cell]])
+        names.append(name)
+    columns = [names.index(name) for name in factors]
+    order = np.lexsort(codes[:, columns].T[::-1]) if columns else slice(None)
+    return codes[order][:, columns], shares[order][:, columns]
 
 
 def cell_counts(model: Model, factors: Sequence[str]) -> tuple[Array, Array]:
