@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import os
+import platform
 import signal
 import sys
 import threading
@@ -27,6 +29,7 @@ def own_process(threads: int | None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if "jax" not in sys.modules:
             _limit_pools(threads)
+            _keep_freed_memory()
             if threading.current_thread() is threading.main_thread():
                 before = signal.signal(signal.SIGTERM, _terminate)
                 stack.callback(signal.signal, signal.SIGTERM, before)
@@ -43,6 +46,14 @@ def _limit_pools(threads: int | None) -> None:
     for names in _POOLS:
         if threads or (cores < (os.cpu_count() or 1) and not set(names) & set(os.environ)):
             os.environ.update(dict.fromkeys(names, str(threads or cores)))
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc reuse an image's worth of memory, which it would return and be given anew."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 16 << 20)
+        mallopt(trim_threshold, 64 << 20)
 
 
 def _terminate(*_: object) -> None:

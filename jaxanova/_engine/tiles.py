@@ -99,6 +99,10 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
     return np.asarray(raw[start : start + size].view(dtype).reshape(shape))
 
 
+def is_aligned(array: Array) -> bool:
+    return bool(array.flags.c_contiguous) and not array.ctypes.data % 64
+
+
 def out_of_memory(error: Exception) -> bool:
     """Go by the text: jaxlib raises its own error on a first call, and ValueError on later ones."""
     return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()

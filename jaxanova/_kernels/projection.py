@@ -15,8 +15,8 @@ from jaxanova._kernels.products import apply, outer, packed_cross_products
 # A residual found by subtraction keeps 12 digits while it is this share of the total.
 _SMALLEST_RESIDUAL_SHARE = 1e-3
 # A coordinate is good to about one rounding of the largest. So float32 holds an F above 0.1 to 1e-4
-# while the model's SS is at most this many error variances, as a slope of 1 SD is in 25,000 rows.
-_LARGEST_FLOAT32_SIGNAL = 25_000.0
+# while the model's SS is at most this many error variances. A slope of 1 SD in 20,000 rows is less.
+_LARGEST_FLOAT32_SIGNAL = 22_000.0
 
 
 class StratumProjection(NamedTuple):

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxanova._engine.machine import Machine
+from jaxanova._engine.tiles import aligned_empty
 from jaxanova._kernels import rearranged
 from jaxanova._kernels.arrangements import Rearranged
 from jaxanova._kernels.freedman_lane import FreedmanLaneZ, Residuals, Share, Shared
@@ -28,6 +29,8 @@ from jaxanova._typing import Array
 
 # More error df than these change no z, and a table cannot be made for infinitely many.
 _MOST_DF = 1e9
+# Residuals are found for so many values at a time, which stay in the cache, or so many responses.
+_CACHEFUL, _FEWEST_AT_ONCE = 250_000, 128
 # Moving one value of a response takes as long as about so many multiplications in a product.
 _GATHER = 100
 
@@ -139,9 +142,14 @@ class CompleteResponses:
     def prepare(self, machine: Machine, block: Block, responses: Array) -> Prepared:
         model = self.model
         weights = np.square(model.plan.root_weights)[:, None]
-        residuals = model.scores(self.reader.complete(block, responses), weights)
-        nuisance = model.basis[:, model.df :]
-        residuals -= np.tensordot(nuisance, np.tensordot(nuisance.T, residuals, 1), 1)
+        nuisance = np.ascontiguousarray(model.basis[:, model.df :])
+        residuals = aligned_empty((len(nuisance), model.hypothesis.scores, len(responses)), float)
+        step = max(_CACHEFUL // residuals[..., 0].size, _FEWEST_AT_ONCE)
+        for start in range(0, len(responses), step):
+            part = slice(start, start + step)
+            scores = model.scores(self.reader.complete(block, responses[part]), weights)
+            fitted = np.tensordot(nuisance, np.tensordot(nuisance.T, scores, 1), 1)
+            np.subtract(scores, fitted, out=residuals[..., part])
         if self.degrees is None:
             _to_unit_length(residuals)
             return Prepared(residuals, checksum_of(residuals))

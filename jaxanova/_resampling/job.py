@@ -13,7 +13,7 @@ import numpy as np
 from jaxanova._clusters.clusters import Sweep
 from jaxanova._engine.machine import Machine
 from jaxanova._engine.threads import in_threads
-from jaxanova._engine.tiles import aligned_empty, put
+from jaxanova._engine.tiles import aligned_empty, is_aligned, put
 from jaxanova._kernels.arrangements import observe_tile, spell_out
 from jaxanova._resampling.reading import Block
 from jaxanova._resampling.scales import Seen
@@ -138,10 +138,12 @@ def order_of(places: Sequence[Array]) -> Array | None:
 
 
 def _padded(operands: Any, width: int, dtype: np.dtype[Any]) -> Any:
-    """Copy arrays, with their floats in `dtype`, and repeat the first response up to `width`."""
+    """Give arrays, with their floats in `dtype`, and repeat the first response up to `width`."""
 
     def pad(values: Array) -> Array:
         kind = dtype if values.dtype.kind == "f" else values.dtype
+        if values.shape[-1] == width and values.dtype == kind and is_aligned(values):
+            return values
         wide = aligned_empty((*values.shape[:-1], width), kind)
         wide[..., : values.shape[-1]], wide[..., values.shape[-1] :] = values, values[..., :1]
         return wide

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxanova._clusters.clusters import Features
 from jaxanova._engine.blocks import active_client
-from jaxanova._engine.threads import progress_bar
+from jaxanova._engine.threads import blas_limit, progress_bar
 from jaxanova._engine.tiles import out_of_memory
 from jaxanova._models.observations import Observations
 from jaxanova._resampling.checkpoint import Checkpoint
@@ -70,7 +70,9 @@ def _run(job: Job, observations: Observations, tally: Tally) -> None:
             if client := active_client():
                 run_on_workers(client, job, observations, tally, ran)
             else:
-                run_here(job, observations, tally, ran)
+                # BLAS's own threads would compete with ours, and spin after each call.
+                with blas_limit(1):
+                    run_here(job, observations, tally, ran)
         finally:
             tally.checkpoint.save(now=True)
 

@@ -104,8 +104,9 @@ def _finish(
             tally.record(places, before + np.concatenate(reached), done)
 
     batches, state = job.batches(span), (span.start, list[Any]())
+    finished = in_threads(run, batches, job.sizes.threads, stop=wave.abandoned.set)
     try:
-        with contextlib.closing(in_threads(run, batches, job.sizes.threads)) as finished:
+        with contextlib.closing(finished):
             for batch, (maxima, counts) in zip(batches, finished, strict=True):
                 tally.raise_maxima(batch, maxima)
                 state = batch.stop, added(state[1], counts)

@@ -8,6 +8,7 @@ kernel and tiles. No size changes a result, but for rounding.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,14 +19,14 @@ from jaxanova._engine.machine import Machine
 from jaxanova._resampling.scales import Shares
 from jaxanova._resampling.statistic import Cost, Problem
 
-# Arrangements in a batch on a CPU: as a rule, for cheap statistics, and for long runs of those.
-_BATCH, _LARGE_BATCH, _LARGEST_BATCH = 32, 128, 512
+# Arrangements in a batch on a CPU: as a rule, for cheap statistics, and at most in long runs.
+_BATCH, _LARGE_BATCH, _LARGEST_BATCH = 32, 128, 1280
 # Ctrl-C waits for the running batches, so those that are swept for clusters or TFCE are short.
 _SWEPT_BATCH = 64
 # Responses in a tile: the fewest, and on a CPU the most, without maps and with them.
 _NARROWEST_TILE, _TILE, _SWEPT_TILE = 16, 4096, 1024
 # The elements that a tile's products may have, and the range of those that its values may have.
-_TILE_PRODUCTS, _TILE_VALUES = 1 << 23, (1 << 18, 1 << 25)
+_TILE_PRODUCTS, _TILE_VALUES = 1 << 24, (1 << 18, 1 << 25)
 # A CPU's cache holds a chunk of so many responses, up to so many units; or else so many products.
 _CHUNK, _CACHED_UNITS, _CHUNK_PRODUCTS = 256, 1024, 1 << 21
 # Operands that are several times the responses take no more of the host's memory than this.
@@ -120,7 +121,10 @@ def _batch_on_host(machine: Machine, elements: int, threads: int) -> int:
 def _batch_on_cpu(machine: Machine, cost: Cost, count: int) -> int:
     size, threads = _BATCH, machine.threads
     if cost.large_batches and count > _BATCH * max(threads // 2, 1):
-        size = _LARGEST_BATCH if count >= 4 * _LARGEST_BATCH * threads else _LARGE_BATCH
+        # Long runs give every thread the same number of equal batches, and at least two.
+        rounds = max(math.ceil(count / (_LARGEST_BATCH * threads)), 2)
+        even = 8 * math.ceil(count / (8 * rounds * threads))
+        size = even if even >= 4 * _LARGE_BATCH else _LARGE_BATCH
     return min(size, _batch_on_host(machine, cost.draw, threads))
 
 
@@ -139,7 +143,7 @@ def _chunk(problem: Problem, cost: Cost, batch: int, sweep: Sweep | None, width:
     if len(problem.scheme.mover) > _CACHED_UNITS:
         return width
     if isinstance(problem.scale, Shares):
-        return width if sweep else min(width, _CHUNK)
+        return width if sweep else min(width, _CHUNK if batch <= _LARGE_BATCH else _CHUNK // 2)
     fitting = _power_of_two(_CHUNK_PRODUCTS // (batch * cost.products), 2 * _NARROWEST_TILE)
     return min(width, _CHUNK, fitting)
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 import threading
 from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -64,6 +65,7 @@ class Wave:
         self.job, self.tiles = job, list[Tile]()
         self._on_cpu = job.machine.kind == "cpu"
         self._loads = [_Load(device) for device in job.machine.devices]
+        self.abandoned = threading.Event()
         self._turns = threading.Semaphore(job.sizes.threads if self._on_cpu else BATCHES_ON_DEVICE)
 
     @property
@@ -127,6 +129,8 @@ class Wave:
         if not self._on_cpu:
             draws = spelling_program(draws)
         for portion, data, _, _ in load.tiles.values():
+            if self.abandoned.is_set():
+                raise CancelledError
             reduced = program(
                 draws[portion],
                 counted,
@@ -177,7 +181,7 @@ def in_waves(
 def run_wave(wave: Wave, span: range, threads: int, ran: Callable[[int], object]) -> Counted:
     """Run any number of arrangements, and keep their maps. `ran` hears of each batch's share."""
     partials, total, size = [], list[Any](), len(wave.places)
-    for batch in in_threads(wave.run, wave.job.batches(span), threads):
+    for batch in in_threads(wave.run, wave.job.batches(span), threads, stop=wave.abandoned.set):
         partials.append(batch.partial)
         total = added(total, batch.counts)
         ran(len(batch.partial.largest) * size)

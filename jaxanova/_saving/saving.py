@@ -22,7 +22,7 @@ from jaxanova._results.results import Results
 from jaxanova._saving import archive
 from jaxanova._saving.folder import MANIFEST, staged, write_file
 from jaxanova._saving.maps import COHENS_D, Extras
-from jaxanova._saving.outputs import Output, ready
+from jaxanova._saving.outputs import Output
 from jaxanova._saving.writer import Writer
 from jaxanova._typing import PathLike
 from jaxanova._version import __version__
@@ -55,9 +55,10 @@ def save(
     check_extras(results, extras)
     writer = Writer(results, extras)
     with staged(path, overwrite, results.inputs) as stage:
-        files = _write(stage, itertools.chain(writer.outputs(), more))
         record, arrays = _packed(results)
-        files |= _write(stage, [arrays])
+        # The largest file is begun first, and listed last.
+        files = _write(stage, itertools.chain([arrays], writer.outputs(), more))
+        files[archive.ARRAYS] = files.pop(archive.ARRAYS)
         _write_manifest(stage, _head() | record | {"files": files})
     return writer
 
@@ -117,9 +118,13 @@ def _write(stage: Path, outputs: Iterable[Output]) -> dict[str, Mapping[str, obj
 
 def _packed(results: Results) -> tuple[dict[str, object], Output]:
     record, arrays = archive.pack(results)
-    buffer, named = io.BytesIO(), dict[str, Any](arrays)
-    np.savez(buffer, **named)
-    return record, ready(archive.ARRAYS, buffer.getvalue(), holds="arrays for jaxanova.load")
+
+    def make() -> dict[str, bytes]:
+        buffer, named = io.BytesIO(), dict[str, Any](arrays)
+        np.savez(buffer, **named)
+        return {archive.ARRAYS: buffer.getvalue()}
+
+    return record, Output({"holds": "arrays for jaxanova.load"}, make)
 
 
 def _write_manifest(stage: Path, manifest: Mapping[str, object]) -> None:

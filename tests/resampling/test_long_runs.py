@@ -10,11 +10,11 @@ import time
 import dask.array as da
 import numpy as np
 import pytest
+import threadpoolctl
 from distributed import Client, LocalCluster
 from support import close, two_way
 
 import jaxanova as ja
-from jaxanova._engine import blas
 
 TABLE, Y = two_way(responses=600)
 OPTIONS = {"n_permutations": 300, "cluster_threshold": 0.05, "tfce": True}
@@ -98,9 +98,11 @@ def test_an_interruption_leaves_no_threads_and_no_limits(monkeypatch):
 
     fit = ja.anova("~ b + age", TABLE, np.tile(Y, 50), memory="4MB", threads=2)
     monkeypatch.setattr("jaxanova._resampling.waves.Wave.run", stop)
-    with pytest.raises(KeyboardInterrupt) as kept:
-        fit.permute("b", n_permutations=20)
-    assert kept.traceback and not blas._limits
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threadpoolctl.threadpool_info()
+        with pytest.raises(KeyboardInterrupt) as kept:
+            fit.permute("b", n_permutations=20)
+        assert kept.traceback and threadpoolctl.threadpool_info() == before
     assert not [thread for thread in threading.enumerate() if "jaxanova" in thread.name]
 
 
