@@ -20,7 +20,7 @@ demo: $(VENV)/plot.installed
 	$(BIN)/jaxanova demo
 
 test: $(VENV)/test.installed
-	XLA_FLAGS="$(TEST_XLA_FLAGS)" $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+	XLA_FLAGS="$(TEST_XLA_FLAGS)" $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(TESTS)
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .

@@ -7,6 +7,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ.setdefault("JAX_ENABLE_COMPILATION_CACHE", "false")
 
+import gc
+
 import hypothesis
 import pytest
 from support import two_way, write_images
@@ -15,6 +17,19 @@ hypothesis.settings.register_profile(
     "quick", max_examples=12, derandomize=True, deadline=None, database=None
 )
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the files that compile most, so that no process is left alone with one."""
+    first = ("models", "resampling", "advice", "cli", "saving", "studies", "analysis", "engine")
+    rank = {folder: place for place, folder in enumerate(first)}
+    items.sort(key=lambda item: rank.get(item.path.parent.name, len(first)))
+
+
+def pytest_collection_finish():
+    """The garbage collector would search the imported libraries again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture

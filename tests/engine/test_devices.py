@@ -118,7 +118,8 @@ def test_four_devices_give_the_results_of_one():
     assert run.returncode == 0, run.stderr
 
 
-def test_check(command):
+def test_check(command, monkeypatch):
+    monkeypatch.setattr("jaxanova._cli.trials._RESPONSES", 1000)
     code, out, _ = command("check")
     block = out.split("```")[1]
     assert code == 0 and f"jaxanova {ja.__version__}" in block and f"jax {jax.__version__}" in block

@@ -242,4 +242,4 @@ def test_the_check_fits_complete_responses_together_and_few_others_at_once(monke
         with pytest.warns(ja.AnovaWarning, match="differ in size and in variance"):
             ja.anova("~ g", {"g": groups}, y)
         assert widths == expected
-        y[20] = np.nan
+        y[10 + np.arange(100) % 40, np.arange(100)] = np.nan
