@@ -20,6 +20,7 @@ demo: $(VENV)/plot.installed
 	$(BIN)/jaxanova demo
 
 test: $(VENV)/test.installed
+	$(BIN)/python -m compileall -q jaxanova
 	XLA_FLAGS="$(TEST_XLA_FLAGS)" $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(TESTS)
 
 lint: $(VENV)/dev.installed
@@ -41,9 +42,10 @@ bench: $(VENV)/bench.installed
 calibration: $(VENV)/test.installed
 	for script in benchmarks/calibrate_*.py; do $(BIN)/python $$script || exit 1; done
 
-# Linux on x86-64 only. unshare takes the network away.
+# Linux on x86-64 only. unshare takes the network away; all but root need a user namespace for that.
 accelerators: $(COMPILERS)/installed
-	unshare --map-root-user --net $(COMPILERS)/bin/python accelerators/run.py
+	unshare --net $$(unshare --net true 2>/dev/null || echo --map-root-user) \
+	  $(COMPILERS)/bin/python accelerators/run.py
 
 $(COMPILERS)/installed: pyproject.toml accelerators/requirements.txt
 	$(PYTHON) -m venv $(COMPILERS)

@@ -14,7 +14,7 @@ from jaxanova._cli import cache, process
 @pytest.fixture
 def home(tmp_path, monkeypatch):
     """An empty cache folder, in an environment that is put back afterwards."""
-    kept = {name: v for name, v in os.environ.items() if "CACHE" not in name}
+    kept = {name: v for name, v in os.environ.items() if "CACHE" not in name and "PJRT" not in name}
     monkeypatch.setattr(os, "environ", kept | {"XDG_CACHE_HOME": str(tmp_path / "cache")})
     return tmp_path / "cache" / "jaxanova"
 

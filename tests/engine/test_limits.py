@@ -88,6 +88,23 @@ def test_bad_threads(threads):
         ja.anova("y ~ a", two_way()[0], threads=threads)
 
 
+@pytest.mark.parametrize(("listed", "kind"), [("cuda", "gpu"), ("tpu", "tpu")])
+def test_jax_without_a_cpu(listed, kind, monkeypatch):
+    def local_devices(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return [SimpleNamespace(platform=kind)]
+
+    config = SimpleNamespace(values={"jax_platforms": listed})
+    alone = SimpleNamespace(local_devices=local_devices, config=config)
+    monkeypatch.setattr("jaxanova._engine.machine.jax", alone)
+    if kind == "gpu":
+        assert Machine(kind).host().devices[0].platform == "gpu"
+    else:
+        with pytest.raises(ja.InputError, match="JAX_PLATFORMS is tpu.* a CPU.* cpu last"):
+            _ = Machine(kind).in_float64().devices
+
+
 def test_a_platform_that_is_not_there_is_explained():
     run = subprocess.run(
         [sys.executable, "-m", "jaxanova", "check"],
