@@ -46,17 +46,9 @@ def by_rearranging(
     gaps = float(np.sum(len(plan.rows) - reader.count[asked.responses]))
     scheme = valid_scheme(model, given, own > 0, gaps > 0)
     asked.check_tested()
-    variant = SMITH if settings.method == "smith" else FREEDMAN_LANE
-    if variant is SMITH and own and groups is not None:
-        raise InputError(
-            "Smith's scheme cannot combine variance groups with gaps, or with weights or "
-            "covariates by response, and would save no time. Use method='freedman-lane'."
-        )
-    if variant is SMITH and not own and not settings.across_terms:
-        # Only the tested columns move, so units that agree in those need not be exchanged.
-        # Tests that are corrected together need one list of arrangements, which is the design's.
-        kinds = _equal_rows(model.basis[:, : model.df])
-        scheme = Scheme.of(scheme.flip, kinds, given.blocks.codes, given.whole)
+    variant = FREEDMAN_LANE
+    if settings.method == "smith":
+        variant, scheme = SMITH, _smiths_scheme(model, given, scheme, own > 0, settings)
     schemes = [scheme]
     if (
         settings.spatial
@@ -68,17 +60,42 @@ def by_rearranging(
 
     what = given.movers("whole subjects" if plan.options.subject else "observations")
     how = "flipping the signs of" if scheme.flip else "permuting"
-    description = f"{variant.name}, {how} {what}"
-    if groups is not None:
-        description += ", with a variance for each group"
-    if errors.prior:
-        description += ", with the moderated statistic and its prior held fixed"
-    if own:
-        description += f", with each response's own {'gaps' if gaps else 'weights or covariates'}"
-        description += f"; assumes {'symmetric' if scheme.flip else 'exchangeable'} errors"
+    provisos = _provisos(model, errors, scheme, own > 0, gaps > 0)
+    description = f"{variant.name}, {how} {what}{provisos}"
     remarks = _remarks(model, own > 0, gaps > 0, bool(second))
     notes = [*(Note(text, advice=False) for text in remarks), *_unmodelled_blocks(model, given)]
     return Method(problem, second[0] if second else None, description, tuple(notes))
+
+
+def _smiths_scheme(
+    model: ScoreModel, given: Structure, scheme: Scheme, own: bool, settings: Settings
+) -> Scheme:
+    """Only the tested columns move, so units that agree in those need not be exchanged."""
+    if own and model.groups is not None:
+        raise InputError(
+            "Smith's scheme cannot combine variance groups with gaps, or with weights or "
+            "covariates by response, and would save no time. Use method='freedman-lane'."
+        )
+    # Tests that are corrected together need one list of arrangements, which is the design's.
+    if own or settings.across_terms:
+        return scheme
+    kinds = _equal_rows(model.basis[:, : model.df])
+    return Scheme.of(scheme.flip, kinds, given.blocks.codes, given.whole)
+
+
+def _provisos(
+    model: ScoreModel, errors: Exchangeable, scheme: Scheme, own: bool, gaps: bool
+) -> str:
+    """Give what a scheme's description says after what moves."""
+    text = ""
+    if model.groups is not None:
+        text += ", with a variance for each group"
+    if errors.prior:
+        text += ", with the moderated statistic and its prior held fixed"
+    if own:
+        text += f", with each response's own {'gaps' if gaps else 'weights or covariates'}"
+        text += f"; assumes {'symmetric' if scheme.flip else 'exchangeable'} errors"
+    return text
 
 
 def valid_scheme(model: ScoreModel, given: Structure, own: bool, gaps: bool) -> Scheme:

@@ -18,6 +18,7 @@ from jaxanova._clusters.clusters import Sweep
 from jaxanova._engine.machine import Machine
 from jaxanova._resampling.scales import Shares
 from jaxanova._resampling.statistic import Cost, Problem
+from jaxanova._typing import Array
 
 # Arrangements in a batch on a CPU: as a rule, for cheap statistics, and at most in long runs.
 _BATCH, _LARGE_BATCH, _LARGEST_BATCH = 32, 128, 1280
@@ -90,13 +91,7 @@ def choose_sizes(
 
     shapes = []
     for cost, (_, responses) in zip(costs, problem.portions, strict=True):
-        widest = max(widths)
-        if len(costs) > 1:
-            widest = int(np.histogram(responses, np.cumsum([0, *widths]))[0].max())
-        if machine.device_count > 1:  # Every device gets a tile.
-            widest = min(
-                widest, -(-len(responses) // (machine.device_count * (1 if device else 2)))
-            )
+        widest = _most_in_a_tile(machine, responses, widths, alone=len(costs) == 1)
         if device:
             width = _width_on_device(machine, cost, batch, device, widest)
             shapes.append(Shape(width, width))
@@ -106,6 +101,18 @@ def choose_sizes(
     wave_bytes = int(device * _WAVE_SHARE) if device else host_bytes
     stretch = max(host_bytes // map_bytes, batch) if sweep else count
     return Sizes(batch, tuple(shapes), threads, wave_bytes, host_bytes, stretch)
+
+
+def _most_in_a_tile(machine: Machine, responses: Array, widths: Sequence[int], alone: bool) -> int:
+    """Count a portion's responses in the fullest block; fewer, if a device would get no tile."""
+    most = max(widths)
+    if not alone:
+        most = int(np.histogram(responses, np.cumsum([0, *widths]))[0].max())
+    if machine.device_count == 1:
+        return most
+    # A CPU's tiles are rounded up twice as far as an accelerator's.
+    parts = machine.device_count * (2 if machine.kind == "cpu" else 1)
+    return min(most, math.ceil(len(responses) / parts))
 
 
 def _power_of_two(most: float, least: int = 1) -> int:

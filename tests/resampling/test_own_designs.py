@@ -33,14 +33,18 @@ def draws(flip, units=N, blocks=None, whole=False):
     return list(zip(*scheme.arrangements(0, DRAWS, seed=0), strict=True))
 
 
+def destinations(present, places):
+    """Give each present unit's place; one that meets a gap goes on to where the gap would go."""
+    found = places[present]
+    while not present[found].all():
+        found = np.where(present[found], found, places[found])
+    return found
+
+
 def rearranged(residuals, present, places, signs):
-    """Send each residual to its place; one that meets a gap goes on to where the gap would go."""
+    """Send each residual to its destination."""
     moved = np.zeros_like(residuals)
-    for unit in np.flatnonzero(present):
-        place = places[unit]
-        while not present[place]:
-            place = places[place]
-        moved[place] = signs[unit] * residuals[unit]
+    moved[destinations(present, places)] = (signs * residuals.T).T[present]
     return moved
 
 

@@ -9,7 +9,7 @@ import pytest
 import tfce
 from scipy import linalg, stats
 from support import close, repeated
-from test_own_designs import AGE, DRAWS, ONE, TABLE, WHOLE, A, Y, agrees, draws, hat
+from test_own_designs import AGE, DRAWS, ONE, TABLE, WHOLE, A, Y, agrees, destinations, draws, hat
 
 import jaxanova as ja
 from jaxanova._resampling import planning
@@ -18,13 +18,9 @@ SMITH = {"method": "smith", "n_permutations": DRAWS}
 
 
 def moved(columns, present, places, signs):
-    """Give each unit the row of its place, or if that is a gap, of where the gap would go."""
+    """Give each unit the row of its destination."""
     result = np.zeros_like(columns)
-    for unit in np.flatnonzero(present):
-        place = places[unit]
-        while not present[place]:
-            place = places[place]
-        result[unit] = signs[unit] * columns[place]
+    result[present] = signs[present, None] * columns[destinations(present, places)]
     return result
 
 
