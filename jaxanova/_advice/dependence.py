@@ -30,9 +30,11 @@ def copied_rows(plan: Plan, sample: Sample, said: Sequence[Note]) -> Iterator[No
     """Notice observations that agree in many responses, none of which has just a few values."""
     if any("is listed for the rows" in note.text for note in said):
         return
+    n = len(sample.values)
+    if n >= 3 and (_distinct(np.nan_to_num(sample.values[:, :_MANY_RESPONSES])) == n).any():
+        return  # One response tells all the rows apart.
     values = np.nan_to_num(sample.values)
-    distinct = 1 + np.count_nonzero(np.diff(np.sort(values, axis=0), axis=0), axis=0)
-    values = values[:, distinct >= max(3, min(len(values) / 4, 20))]
+    values = values[:, _distinct(values) >= max(3, min(n / 4, 20))]
     rows_by_content: dict[bytes, list[int]] = {}
     for row, own in zip(plan.rows.ravel(), values, strict=True):
         if np.count_nonzero(own) >= _MANY_RESPONSES:
@@ -45,6 +47,11 @@ def copied_rows(plan: Plan, sample: Sample, said: Sequence[Note]) -> Iterator[No
             f"{sample.layout.noun} that was compared, as if one were a copy of the other, but "
             f"count as separate observations.{more if len(copies) > 1 else ''} Check the inputs."
         )
+
+
+def _distinct(values: Array) -> Array:
+    """Count each response's different values."""
+    return np.asarray(1 + np.count_nonzero(np.diff(np.sort(values, axis=0), axis=0), axis=0))
 
 
 class Excess(NamedTuple):
@@ -97,8 +104,9 @@ def _complete(sample: Sample) -> Array:
 
 def correlated_rows(plan: Plan, sample: Sample) -> Iterator[Note]:
     """Settle whether a column that numbers the rows of each condition identifies subjects."""
-    values = _complete(sample)
-    if plan.rows.shape[1] > 1 or plan.random or plan.formula.random or not values.size:
+    if plan.rows.shape[1] > 1 or plan.random or plan.formula.random:
+        return
+    if not (values := _complete(sample)).size:
         return
     variables = Variables.of_plan(plan)
     candidates = ignored_subjects(plan, variables)
@@ -120,8 +128,7 @@ def correlated_rows(plan: Plan, sample: Sample) -> Iterator[Note]:
 
 def missing_random_effects(plan: Plan, sample: Sample) -> Iterator[Note]:
     """Notice an effect that differs among subjects, but is tested against their trials."""
-    values = _complete(sample)
-    if not (plan.random or plan.formula.random) or not values.size:
+    if not (plan.random or plan.formula.random) or not (values := _complete(sample)).size:
         return
     variables = Variables.of_plan(plan)
     everyone = random_units(plan, variables)

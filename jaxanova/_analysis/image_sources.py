@@ -100,7 +100,7 @@ def holds_images(column: pd.Series, folder: Path) -> bool:
     """Tell whether a column holds images or their paths."""
     if column.dtype.kind != "O" or is_numeric(column):
         return False
-    first = [entry for entry in entries_of(column.dropna()) if entry is not None][:20]
+    first = [entry for entry in entries_of(column.dropna().tolist()) if entry is not None][:20]
     distinct = {entry if isinstance(entry, str) else id(entry): entry for entry in first}
     return any(names_image(entry, folder) for entry in distinct.values())
 

@@ -23,7 +23,8 @@ def advise(plan: Plan) -> Iterator[Note]:
     found = subject_advice.subjects_in_formula(plan, variables)
     subjects = found.name if found else None
     yield from subject_advice.unmodelled_subjects(plan, variables)
-    yield from subject_advice.fixed_subjects(plan, variables)
+    if found:
+        yield from subject_advice.fixed_subjects(plan, variables, found)
     yield from subject_advice.information_between_subjects(plan, variables)
     yield from codes.covariates_that_are_labels(plan, subjects)
     yield from codes.covariates_with_missing_codes(plan)

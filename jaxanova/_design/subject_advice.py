@@ -49,7 +49,7 @@ def subjects_in_formula(plan: Plan, variables: Variables) -> Candidate | None:
 
 def ignored_subjects(plan: Plan, variables: Variables) -> list[Candidate]:
     """List the columns of repeated IDs that the analysis makes no use of, the likeliest first."""
-    if plan.rows.shape[1] > 1 or _models_subjects(plan, variables):
+    if plan.rows.shape[1] > 1:
         return []
     found = [
         candidate
@@ -59,6 +59,8 @@ def ignored_subjects(plan: Plan, variables: Variables) -> list[Candidate]:
             for column in variables.columns.values()
         )
     ]
+    if not found or _models_subjects(plan, variables):
+        return []
     if plan.random or plan.formula.random:
         # Subjects within sites are more numerous than the sites; trials or items need not be.
         finest = max(units.rows.count for units in random_units(plan, variables))
@@ -148,15 +150,12 @@ def _condition_in_ids(plan: Plan) -> str | None:
     return None
 
 
-def fixed_subjects(plan: Plan, variables: Variables) -> Iterator[Note]:
+def fixed_subjects(plan: Plan, variables: Variables, found: Candidate) -> Iterator[Note]:
     """Notice subjects in the formula as a covariate, or as a fixed factor where that is wrong.
 
     Fixed subjects serve for a single within-subject term with one row per condition. Any other
     term needs the subjects, or their interaction with it, as its error.
     """
-    found = subjects_in_formula(plan, variables)
-    if found is None:
-        return
     if found.name not in variables.factors:
         yield Note(
             f"{found.summary} and looks like an ID, but is analysed as a covariate. For repeated "

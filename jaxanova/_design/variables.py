@@ -67,10 +67,10 @@ def check_no_stray_words(column: pd.Series, remedy: str, table: pd.DataFrame | N
     """Refuse a text column that is evidently numbers with a few words among them."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return
+    if not any(map(str.isdigit, "".join(map(str, column.tolist())))):
+        return
     values = column.dropna().astype(str).astype(object)
     distinct = values.unique()
-    if not any(map(str.isdigit, "".join(distinct))):
-        return
     numerals = distinct[_are_numerals(distinct)]
     words = values[~values.isin(numerals)]
     if not len(words):

@@ -19,6 +19,8 @@ _TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES, increasing=True))
 _CORNERS = np.array([0.0, 1.0])
 # A square with fewer points than this is not worth its nodes.
 _CROWD = 2 * ORDER**2
+# Crowds are found from a sample of up to this many points.
+_MOST_COUNTED = 32_000
 # Points further out are left to the function, which bounds the size of the table.
 _EXTENT = 255
 _AT_ONCE = 20_000
@@ -73,10 +75,9 @@ def interpolate(
     Gives NaN where a point is negative, far out or lonely, or the function is not smooth enough
     there. The caller computes those points directly.
     """
-    inside = (x >= 0) & (x < _EXTENT) & (y >= 0) & (y < _EXTENT)
-    x, y = np.where(inside, x, _EXTENT), np.where(inside, y, 0)
-    square = x.astype(np.intp) * _EXTENT + y.astype(np.intp)
-    crowded = np.flatnonzero(np.bincount(square)[: _EXTENT**2] >= _CROWD)
+    step = 1 + len(x) // _MOST_COUNTED
+    counts = step * np.bincount(_square_of(x[::step], y[::step]))
+    crowded = np.flatnonzero(counts[: _EXTENT**2] >= _CROWD)
     if not len(crowded):
         return np.full(len(x), np.nan)
     fitted = _fit_squares(function, *np.divmod(crowded.astype(float), _EXTENT), tolerance)
@@ -85,8 +86,15 @@ def interpolate(
     column[crowded] = np.arange(len(crowded))
 
     def look_up(x: Array, y: Array) -> Array:
-        left, bottom = np.floor(x), np.floor(y)
-        found = column.take((left * _EXTENT + bottom).astype(np.intp))
-        return _horner(coefficients, found, x - left, y - bottom)
+        with np.errstate(invalid="ignore"):
+            found = column.take(_square_of(x, y))
+            return _horner(coefficients, found, x - np.floor(x), y - np.floor(y))
 
     return in_pieces(look_up, x, y, size=_AT_ONCE)
+
+
+def _square_of(x: Array, y: Array) -> Array:
+    """Number each point's square. All points outside the table get the number after the last."""
+    inside = (x >= 0) & (x < _EXTENT) & (y >= 0) & (y < _EXTENT)
+    with np.errstate(all="ignore"):
+        return np.where(inside, np.floor(x) * _EXTENT + np.floor(y), _EXTENT**2).astype(np.intp)

@@ -144,9 +144,13 @@ def _interpolated(ratio: Array, df_den: Array, fixed: float, slope: float) -> Ar
         nu = np.exp(y / df_squares)
         return _log_tail(ratio_at(np.square(x / _DEPTH_SQUARES), nu), fixed + slope * nu, nu)
 
+    def across(ratio: Array, nu: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(_DEPTH_SQUARES * np.sqrt(depth(ratio, nu)))
+
     with np.errstate(all="ignore"):
-        x, y = _DEPTH_SQUARES * np.sqrt(depth(ratio, df_den)), df_squares * np.log(df_den)
-    return interpolate(exact, x, y, _TOLERANCE)
+        up = df_squares * np.log(df_den)
+    return interpolate(exact, in_pieces(across, ratio, df_den), up, _TOLERANCE)
 
 
 def exact_f_log_p(f: Array, df: Df, df_den: Df) -> Array:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,6 +17,7 @@ from jaxanova._engine.threads import Advance, ignore, in_threads
 from jaxanova._typing import Array
 
 Kernel = Callable[..., Any]
+Buffers = dict[tuple[int, int], Array]
 
 # An accelerator has so many tiles at once: one on its way in, one at work, one on its way out.
 _TILES_ON_DEVICE = 3
@@ -181,7 +181,8 @@ class _Run:
             self.shared = put(shared, self.dtype, placement(self.devices))
         self.out: list[Array] = []
         self.structure: Any = None
-        self.local = threading.local()
+        # Buffers to stage tiles in, by array and width. Fresh memory costs as much as filling it.
+        self.spare: list[Buffers] = []
 
     def fill(self, span: tuple[int, int]) -> int:
         start, stop = span
@@ -198,8 +199,12 @@ class _Run:
         return span[1] - span[0]
 
     def _tile(self, start: int, stop: int, width: int) -> None:
+        try:
+            buffers = self.spare.pop()
+        except IndexError:
+            buffers = {}
         with jax.enable_x64(self.dtype == np.float64):
-            tiles = [self._stage(i, start, stop, width) for i in range(len(self.arrays))]
+            tiles = [self._stage(buffers, i, start, stop, width) for i in range(len(self.arrays))]
             found = self.program(self.shared, np.int32(stop - start), *tiles)
             leaves, self.structure = jax.tree.flatten(found)
             # An accelerator is waited for once. On a CPU nothing is copied, and NumPy is quicker.
@@ -208,12 +213,14 @@ class _Run:
             self.out = [self._allocate(values) for values in results]
         for whole, values in zip(self.out, results, strict=True):
             whole[..., start:stop] = values[..., : stop - start]
+        # Only now that the result has been read may the buffers be refilled.
+        self.spare.append(buffers)
 
     def _allocate(self, values: Array) -> Array:
         dtype = np.float64 if values.dtype.kind == "f" else values.dtype
         return np.empty((*values.shape[:-1], self.total), dtype)
 
-    def _stage(self, index: int, start: int, stop: int, width: int) -> Any:
+    def _stage(self, buffers: Buffers, index: int, start: int, stop: int, width: int) -> Any:
         """Put a tile, padded to the one width that is compiled, where the kernel will run."""
         array = self.arrays[index]
         where = placement(self.devices, len(array.shape) - 1)
@@ -222,8 +229,6 @@ class _Run:
             tile = jax.lax.dynamic_slice_in_dim(array, start, stop - start, -1).astype(dtype)
             padding = [(0, 0)] * (array.ndim - 1) + [(0, width - tile.shape[-1])]
             return jax.device_put(jnp.pad(tile, padding) if padding[-1][1] else tile, where)
-        # A thread waits for its tile's result, so it may then refill its own buffer.
-        buffers = vars(self.local).setdefault("buffers", {})
         if (index, width) not in buffers:
             buffers[index, width] = aligned_empty((*array.shape[:-1], width), dtype)
             buffers[index, width][..., stop - start :] = 0

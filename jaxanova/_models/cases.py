@@ -103,7 +103,9 @@ def status_of(task: Task, cases: Cases) -> Array:
 def checksums(y: Array) -> Array:
     """Give one number for each response, in the last axis, that any edit is sure to change."""
     flat = y.reshape(-1, y.shape[-1])
-    return np.asarray(np.cos(np.arange(1.0, len(flat) + 1)).astype(flat.dtype) @ flat, float)
+    probe = np.cos(np.arange(1.0, len(flat) + 1)).astype(flat.dtype)
+    # Not by BLAS, whose threads would go on spinning beside the kernel that runs next.
+    return np.asarray(np.einsum("n,nk->k", probe, flat), float)
 
 
 class Projected(NamedTuple):

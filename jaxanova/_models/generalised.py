@@ -112,6 +112,10 @@ class Generalised(ErrorModel, Generic[Record]):
         """Give the functionals that one of `plan.sources` tests."""
         return TermHypothesis(position).functionals(sample).rows
 
+    def term_work(self, position: int) -> int:
+        """Count the elements that testing one of `plan.sources` takes for each response."""
+        return int(self.plan.df[position]) * len(self.plan.constant)
+
     # Fitting
 
     @classmethod
@@ -275,7 +279,7 @@ class Generalised(ErrorModel, Generic[Record]):
         labels = [source.label for source in self.plan.sources]
         position = labels.index(name) if name == "Model" else self.plan.position(name)
         label, found, marks = labels[position], [], np.zeros(self.size, bool)
-        for part in self.parts(int(self.plan.df[position]) * len(self.plan.constant)):
+        for part in self.parts(self.term_work(position)):
             source = part.sample.plan.sources[position]
             assert source.hypothesis is not None
             stratum = part.sample.plan.strata[source.stratum]
@@ -286,7 +290,7 @@ class Generalised(ErrorModel, Generic[Record]):
             found.append((part.columns, ratio))
         if not found:
             return Ratio(label, np.full(self.size, np.nan), self.plan.df[position])
-        shared = len(np.unique(marks[self.fitted])) == 1
+        shared = marks[self.fitted].all() or not marks[self.fitted].any()
         found.sort(key=lambda piece: not np.any(piece[1].df))
         return replace(
             merge_ratios(self.size, found), nonunique=bool(marks.any()) if shared else marks

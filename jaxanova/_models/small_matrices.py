@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxanova._design.triangular import multiply
-from jaxanova._engine.threads import allowed_threads, in_threads
+from jaxanova._engine.threads import allowed_threads, blas_limit, in_threads
 from jaxanova._models import records
 from jaxanova._models.generalised import Wald
 from jaxanova._models.records import Record
@@ -70,5 +70,7 @@ def in_runs(test: Callable[[Record, Array], Wald], record: Record, rows: Array, 
         )
 
     threads = allowed_threads() if count > step else 1
-    f, df_den, _ = zip(*in_threads(run, range(0, count, step), threads), strict=True)
+    # These threads take every core already, and BLAS's own would only get in their way.
+    with blas_limit(1 if threads > 1 else None):
+        f, df_den, _ = zip(*in_threads(run, range(0, count, step), threads), strict=True)
     return Wald(np.concatenate(f), np.concatenate(df_den))

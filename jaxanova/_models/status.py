@@ -43,7 +43,7 @@ _REASONS = {
 
 def status_notes(status: Array, noun: str) -> Iterator[Note]:
     """Count the responses that have no test, by cause."""
-    counts = np.bincount(status, minlength=len(Status))
+    counts = np.bincount(status[status != Status.FITTED.value], minlength=len(Status))
     for cause, reason in _REASONS.items():
         if counts[cause]:
             yield Note(f"NaN for {counted(int(counts[cause]), noun)}: {reason}.")

@@ -23,9 +23,15 @@ from jaxanova._models.answers import Exchangeable, Resampling, Variances
 from jaxanova._models.cohorts import Part
 from jaxanova._models.generalised import Generalised, Wald, padded
 from jaxanova._models.observations import Observations
-from jaxanova._models.records import Record, contract
+from jaxanova._models.records import Record, contract, take
 from jaxanova._models.small_matrices import in_runs, quadratic
 from jaxanova._models.status import Status
+from jaxanova._models.variance_groups_constrained import (
+    WIDEST_RATIO,
+    Constrained,
+    WaldTraces,
+    is_smaller,
+)
 from jaxanova._models.variance_groups_design import (
     Groups,
     Split,
@@ -150,23 +156,47 @@ class VarianceGroups(ByGroup[VarianceGroupsFit]):
             turned = np.einsum("ghk,hqk->gqk", record.log_covariance, shares)
             return Variances(variance, 2 / np.einsum("gqk,gqk->qk", turned, shares))
 
+    def term_work(self, position: int) -> int:
+        """`wald` divides its own work, so complete responses need not come in small parts."""
+        return 1
+
     def wald(self, part: Part, record: VarianceGroupsFit, rows: Array) -> Wald:
         groups, rank = len(record.variances), rows.shape[1]
         if part.sample.present is not None:
             work = groups * max(rank**2, groups)
+        elif constrained := self._constrained(rows):
+            work = groups * max(constrained.free.shape[1] ** 2, len(constrained.free), groups)
+            return in_runs(
+                functools.partial(self._welch_under, constrained, part), record, rows, work
+            )
         elif is_small(groups, rows):
             work = groups * max(len(rows), len(self._complete_split.shared), groups) ** 2
         else:
             work = max(rank, groups) ** 2
         return in_runs(functools.partial(self._welch, part), record, rows, work)
 
+    def _constrained(self, rows: Array) -> Constrained | None:
+        """Give the model under a hypothesis, if it has fewer parameters than that has rows."""
+        if rows.shape[2] > 1:
+            return None
+        constrained = Constrained.of(self._complete_split, rows[:, :, 0])
+        return constrained if is_smaller(constrained) else None
+
+    def _welch_under(
+        self, constrained: Constrained, part: Part, record: VarianceGroupsFit, rows: Array
+    ) -> Wald:
+        variances = record.variances
+        found = _welch_f(constrained.test(record.coefficients, variances), record, len(rows))
+        if (apart := variances.max(axis=0) > WIDEST_RATIO * variances.min(axis=0)).any():
+            f, df_den, _ = self._welch(part, take(record, apart), rows)
+            np.place(found.f, apart, f)
+            np.place(np.asarray(found.df_den), apart, df_den)
+        return found
+
     def _welch(self, part: Part, record: VarianceGroupsFit, rows: Array) -> Wald:
-        """The relative error of V is the sum of M_g times the error of log sigma_g^2."""
         precision, first, second = self._shares(part, record).traces(rows)
-        a = np.einsum("ghk,ghk->k", second, record.log_covariance)
-        b = quadratic(record.log_covariance, first)
         statistic = quadratic(precision, contract(rows, record.coefficients))
-        return welch_f(statistic, len(rows), a, b)
+        return _welch_f(WaldTraces(statistic, first, second), record, len(rows))
 
     def variance_components(self) -> dict[str, Array]:
         return self.components(self.by_group(lambda record: record.variances))
@@ -191,6 +221,13 @@ class VarianceGroups(ByGroup[VarianceGroupsFit]):
             "generalised to the linear model, and contrasts with Satterthwaite's degrees of "
             "freedom."
         )
+
+
+def _welch_f(found: WaldTraces, record: VarianceGroupsFit, q: int) -> Wald:
+    """The relative error of V is the sum of M_g times the error of log sigma_g^2."""
+    a = np.einsum("ghk,ghk->k", found.second, record.log_covariance)
+    b = quadratic(record.log_covariance, found.first)
+    return welch_f(found.statistic, q, a, b)
 
 
 def _record(plan: Plan, found: kernels.Solution[Array]) -> VarianceGroupsFit:

@@ -50,13 +50,13 @@ class OwnShares(NamedTuple):
 def _traces(shares: list[Array]) -> Traces:
     """The M_g add up to the identity, which gives the last group's traces from the others'."""
     precision = invert(sum(shares[1:], start=shares[0]))
-    first, second = _traces_of(precision, shares[:-1])
+    first, second = traces_of(precision, shares[:-1])
     second = np.concatenate([second, (first - second.sum(axis=1))[:, None]], axis=1)
     first = np.vstack([first, len(precision) - first.sum(axis=0)])
     return Traces(precision, first, np.concatenate([second, [first - second.sum(axis=0)]]))
 
 
-def _traces_of(left: Array, shares: list[Array]) -> tuple[Array, Array]:
+def traces_of(left: Array, shares: list[Array]) -> tuple[Array, Array]:
     """Give tr(A S_g) and tr(A S_g A S_h)."""
     products = np.empty((len(shares), *left.shape))
     for product, share in zip(products, shares, strict=True):
@@ -139,6 +139,6 @@ class SplitShares(NamedTuple):
             across = multiply(solved, shared)
             squares = np.tensordot(owners, across[:, :, None] * across[:, None], 1)
             mixed = variances[:, None] * np.einsum("gabk,habk->ghk", squares, blocks)
-            more = _traces_of(sandwich(shared.swapaxes(0, 1), precision), list(blocks))
+            more = traces_of(sandwich(shared.swapaxes(0, 1), precision), list(blocks))
             first, second = first + more[0], second + more[1] + mixed + mixed.swapaxes(0, 1)
         return Traces(precision / unit, first, second)

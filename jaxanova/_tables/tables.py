@@ -82,7 +82,7 @@ def _from_frame(frame: pd.DataFrame, folder: Path) -> Table:
     notes = [Note(text, advice=False) for text in history_of(frame).notes]
     if len(frame) > 1 and frame.shape[1]:
         for column in (frame.index, frame.iloc[:, 0]):
-            *others, last = column
+            *others, last = column.tolist()
             summary = isinstance(last, str) and SUMMARY.fullmatch(last)
             if summary and last not in [other for other in others if isinstance(other, str)]:
                 text = (
@@ -136,7 +136,7 @@ def read_columns(
         column = frame.iloc[:, position]
         if name in unread and is_text(column):
             result.isetitem(position, typed(as_text(column), unread[name], name in labels))
-        elif (errors := [is_spreadsheet_error(value) for value in column]).count(True):
+        elif (errors := [is_spreadsheet_error(value) for value in column.tolist()]).count(True):
             cleared = column.mask(errors)
             if is_text(cleared):
                 cleared = typed(as_text(cleared), "?", name in labels)
@@ -171,7 +171,7 @@ def restore_codes(table: Table, numbers: Collection[str], undeclared: Collection
 def is_text(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return False
-    return all(isinstance(value, str) for value in column.dropna())
+    return all(isinstance(value, str) for value in column.dropna().tolist())
 
 
 def as_text(column: pd.Series) -> pd.Series:
