@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 # What one Dask task reads, at most.
 _GROUP_BYTES = 64_000_000
+# The files that a thread reads into one tally, at most.
+_GROUP_FILES = 6
 
 
 class Reading(NamedTuple):
@@ -147,16 +149,17 @@ def read_rows(reading: Reading, headers: Survey, machine: Machine) -> Rows:
     return _read_here(reading, headers.requests, machine)
 
 
-def _read(reading: Reading, request: Request, write: Callable[[int, Array], None]) -> Tally:
+def _read(reading: Reading, requests: list[Request], write: Callable[[int, Array], None]) -> Tally:
     coverage, nonzero = np.zeros((2, len(reading.voxels)), np.int32)
     seen, blank, zero = np.zeros(reading.space.size, bool), list[int](), list[int]()
-    maps = read_maps(request, reading.space, reading.gaps)
-    for one, rows in zip(maps, request.rows.values(), strict=True):
+    maps = (one for request in requests for one in read_maps(request, reading.space, reading.gaps))
+    filled = (rows for request in requests for rows in request.rows.values())
+    for one, rows in zip(maps, filled, strict=True):
         seen |= one.certain
         if not one.nonzero.any():
             (zero if np.isfinite(one.values).all() else blank).extend(rows)
-        values = one.values[reading.voxels].astype(reading.dtype)
-        is_nonzero = one.nonzero[reading.voxels]
+        values = one.values.take(reading.voxels).astype(reading.dtype, copy=False)
+        is_nonzero = one.nonzero.take(reading.voxels)
         if reading.gaps.zero_missing:
             values[(values == 0) & ~is_nonzero] = np.nan
         is_finite = np.isfinite(values)
@@ -183,15 +186,20 @@ def _read_here(reading: Reading, requests: list[Request], machine: Machine) -> R
             store.write(row, values)
             advance(1)
 
-        tallies = in_threads(lambda item: _read(reading, item, write), requests, machine.threads)
+        groups = _in_groups(requests, min(_GROUP_FILES, len(requests) // (8 * machine.threads)))
+        tallies = in_threads(lambda group: _read(reading, group, write), groups, machine.threads)
         tally = functools.reduce(Tally.plus, tallies)
     return Rows(store.finish(), tally)
 
 
+def _in_groups(requests: list[Request], size: int) -> list[list[Request]]:
+    step = max(size, 1)
+    return [requests[start : start + step] for start in range(0, len(requests), step)]
+
+
 def _read_group(reading: Reading, requests: list[Request]) -> tuple[Array, Tally]:
     rows: dict[int, Array] = {}
-    tallies = (_read(reading, request, rows.__setitem__) for request in requests)
-    tally = functools.reduce(Tally.plus, tallies)
+    tally = _read(reading, requests, rows.__setitem__)
     return np.vstack([rows[row] for request in requests for row in request.filled]), tally
 
 
@@ -203,8 +211,9 @@ def _read_remotely(
 
     size = reading.width * np.dtype(reading.dtype).itemsize * len(requests[0].filled)
     even = len(requests) // (2 * max(1, sum(client.nthreads().values())))
-    step = max(1, min(min(_GROUP_BYTES, machine.memory // 4) // size, even))
-    groups = [requests[start : start + step] for start in range(0, len(requests), step)]
+    # A worker opens its files for itself.
+    unopened = [request._replace(opened=None) for request in requests]
+    groups = _in_groups(unopened, min(min(_GROUP_BYTES, machine.memory // 4) // size, even))
     shared = opaque(reading)
     tasks = [delayed(_read_group, shared, group) for group in groups]
     kept = client.persist([task[part] for task in tasks for part in (0, 1)])

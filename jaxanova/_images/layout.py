@@ -86,6 +86,19 @@ class Layout:
         shaped.flags.writeable = False
         return shaped[()]
 
+    def expand_as_stored(self, values: Array, fill: Any) -> Array:
+        """Like `expand`, but one map lies in memory as in a file, with its first axis fastest."""
+        if self.index is None or values.ndim > 1:
+            return np.asarray(self.expand(values, fill))
+        spread = np.full(math.prod(self.shape), fill, values.dtype)
+        spread[self._index_as_stored] = values
+        return spread.reshape(self.shape, order="F")
+
+    @cached_property
+    def _index_as_stored(self) -> Array:
+        places = np.unravel_index(self.positions, self.shape)
+        return np.asarray(np.ravel_multi_index(places, self.shape, order="F"))
+
     def expand_shared(self, values: Any, fill: Any = np.nan) -> Any:
         """Like `expand`, but a number that all responses share stays one number."""
         return self.expand(values, fill) if np.ndim(values) else np.asarray(values)[()]

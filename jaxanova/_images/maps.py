@@ -60,7 +60,7 @@ def _unsmoothed(request: Request, space: Space, zero_missing: bool) -> Iterator[
     if isinstance(request.source, Average):
         yield _mean_map(request.source, space, zero_missing)
         return
-    opened = open_image(request.source, request.name)
+    opened = request.opened or open_image(request.source, request.name)
     for flat in opened.read(list(request.rows)):
         yield _plain_map(flat, opened, space)
 

@@ -26,7 +26,8 @@ class Opened(NamedTuple):
     """`read` takes rising map numbers, and yields each map flat, its first axis fastest.
 
     `labels` name the maps. In an atlas that names its regions, `tables` has each map's names.
-    `faint` is a value that may be a 0, which the file's scaling cannot store.
+    `faint` is a value that may be a 0, which the file's scaling cannot store. A `light` one holds
+    neither values nor an open file, so any number of them can be kept.
     """
 
     space: Space
@@ -36,6 +37,7 @@ class Opened(NamedTuple):
     read: Callable[[Sequence[int]], Iterator[Array]]
     tables: Sequence[Mapping[int, str]] = ()
     faint: float | None = None
+    light: bool = False
 
 
 class Brick(NamedTuple):
@@ -87,7 +89,9 @@ def on_disk(
 
     dtypes = {np.dtype(float) if brick.scaled else brick.dtype for brick in bricks}
     faint = near_zero(bricks[0].dtype, bricks[0].slope, bricks[0].intercept)
-    return Opened(space, len(bricks), labels, np.result_type(*dtypes), read, faint=faint)
+    return Opened(
+        space, len(bricks), labels, np.result_type(*dtypes), read, faint=faint, light=True
+    )
 
 
 def check_size(name: str, values: int, claimed: int, path: object) -> None:

@@ -12,6 +12,7 @@ from jaxanova._engine.threads import in_threads
 from jaxanova._images.formats import open_image
 from jaxanova._images.grids import is_guessed, merged, mismatch, turning
 from jaxanova._images.hemispheres import side_of_file
+from jaxanova._images.opened import Opened
 from jaxanova._images.references import Average, Reference, select, single_maps
 from jaxanova._images.smoothing import check_smoothable
 from jaxanova._images.spaces import Space
@@ -22,12 +23,16 @@ _LONGEST_VOXEL = 100
 
 
 class Request(NamedTuple):
-    """The maps wanted from one source: for each map's number, rising, the rows that it fills."""
+    """The maps wanted from one source: for each map's number, rising, the rows that it fills.
+
+    `opened` spares reading its header again.
+    """
 
     source: object
     name: str
     fwhm: float
     rows: dict[int, list[int]]
+    opened: Opened | None = None
 
     @property
     def filled(self) -> list[int]:
@@ -104,7 +109,8 @@ def _look(group: dict[int, Reference]) -> tuple[Request, list[_Header]]:
     rows: dict[int, list[int]] = {}
     for row, reference in group.items():
         rows.setdefault(select(opened, reference), []).append(row)
-    request = Request(first.source, first.name, first.fwhm, dict(sorted(rows.items())))
+    kept = opened if opened.light else None
+    request = Request(first.source, first.name, first.fwhm, dict(sorted(rows.items())), kept)
     return request, [_Header(first.name, opened.space, opened.dtype)]
 
 

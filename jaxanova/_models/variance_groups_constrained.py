@@ -86,7 +86,7 @@ class Constrained(NamedTuple):
         products *= weights[:, None, None]
         constrained = np.einsum("giik->gk", products)  # tr(C0 I_g)
         second = np.einsum("gijk,hjik->ghk", products, products)  # tr(C0 I_g C0 I_h)
-        counts, on_shared = self.owners.sum(axis=1, keepdims=True), 0
+        counts, on_shared = self.owners.sum(axis=1, keepdims=True), np.zeros(1)
         if len(self.information):
             # On the shared parameters, the traces of C - C0 take the place of those of C0.
             blocks = list(np.moveaxis(self.information[..., None] * weights, 2, 0))

@@ -19,12 +19,15 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import psutil
 
 from jaxanova._messages import InputError, listing
 
 PathLike = str | os.PathLike[str]
+# A file's bytes; or, if they are too many to hold, a function that writes them.
+Content = bytes | Callable[[BinaryIO], None]
 
 MANIFEST = "results.json"
 _PARTIAL = ".jaxanova-partial"
@@ -159,10 +162,13 @@ def check_room(folder: Path, needed: int) -> None:
         )
 
 
-def write_file(path: Path, content: bytes) -> None:
+def write_file(path: Path, content: Content) -> None:
     try:
         with path.open("wb") as file:
-            file.write(content)
+            if callable(content):
+                content(file)
+            else:
+                file.write(content)
             file.flush()
             os.fsync(file.fileno())
     except OSError as error:

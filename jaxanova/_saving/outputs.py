@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxanova._images.layout import Layout
 from jaxanova._saving import maps
+from jaxanova._saving.folder import Content
 from jaxanova._saving.maps import Map
 from jaxanova._saving.names import csv_bytes
 from jaxanova._typing import Array
@@ -23,7 +24,7 @@ class Output(NamedTuple):
     """Files by name, which `make` encodes when their turn comes, and what they hold."""
 
     about: Mapping[str, object]
-    make: Callable[[], Mapping[str, bytes]]
+    make: Callable[[], Mapping[str, Content]]
 
 
 def ready(name: str, content: bytes, **about: object) -> Output:
@@ -39,7 +40,7 @@ def image_output(layout: Layout, stem: str, item: Map, **about: object) -> Outpu
         assert layout.space
         values = _stored(item, wide=layout.space.kind in ("volume", "nifti_surface"))
         outside = values.dtype.type(np.nan if item.values.dtype.kind == "f" else 0)
-        grid = layout.expand(values, outside)
+        grid = layout.expand_as_stored(values, outside)
         volumes = np.moveaxis(grid, 0, -1) if values.ndim > 1 else grid
         return layout.space.files(stem, volumes, item.intent)
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import importlib.metadata
-import io
 import itertools
 import json
 import platform
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -119,12 +118,10 @@ def _write(stage: Path, outputs: Iterable[Output]) -> dict[str, Mapping[str, obj
 def _packed(results: Results) -> tuple[dict[str, object], Output]:
     record, arrays = archive.pack(results)
 
-    def make() -> dict[str, bytes]:
-        buffer, named = io.BytesIO(), dict[str, Any](arrays)
-        np.savez(buffer, **named)
-        return {archive.ARRAYS: buffer.getvalue()}
+    def write(file: BinaryIO) -> None:
+        np.savez(file, **dict[str, Any](arrays))
 
-    return record, Output({"holds": "arrays for jaxanova.load"}, make)
+    return record, Output({"holds": "arrays for jaxanova.load"}, lambda: {archive.ARRAYS: write})
 
 
 def _write_manifest(stage: Path, manifest: Mapping[str, object]) -> None:

@@ -9,7 +9,7 @@ from scipy import linalg, stats
 from support import close, fixture, repeated, same_tables
 
 import jaxanova as ja
-from jaxanova._models import variance_check, variance_groups_shares
+from jaxanova._models import variance_check, variance_groups, variance_groups_shares
 
 R = fixture("r_variances.json")
 TABLE, Y = pd.DataFrame(R["table"]), np.array(R["y"], float)
@@ -93,14 +93,32 @@ def test_f_with_shared_effects_follows_from_the_dense_formulas():
 
 
 @pytest.mark.parametrize("formula", ["~ group", "~ group + sex + age"])
-def test_the_route_for_many_groups_gives_the_same_f(formula, monkeypatch):
+def test_every_route_gives_the_same_f(formula, monkeypatch):
     fit = ja.anova(formula, TABLE, Y, variance_groups="group")
     tests = []
-    for small in (True, False):
+    for constrained, small in [(False, True), (False, False), (True, True)]:
+        monkeypatch.setattr(variance_groups, "is_smaller", lambda _, use=constrained: use)
         monkeypatch.setattr(variance_groups_shares, "is_small", lambda *_, small=small: small)
-        test = fit.means("group").test()
+        test = fit.means("group").contrast().test()
         tests.append([test.F, test.df_den])
-    close(*tests)
+    close(tests[1], tests[0])
+    close(tests[2], tests[0])
+
+
+@pytest.mark.parametrize("formula", ["~ a * b", "~ a * b + x + z"])
+def test_an_interaction_keeps_its_digits_however_unequal_the_variances(formula):
+    """Responses with weights of their own, even of 1, never go by the constrained model."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame([(a, b) for a in "wxyz" for b in "pqrs"] * 4, columns=["a", "b"])
+    table = table.assign(x=rng.normal(size=64), z=rng.normal(size=64))
+    y = rng.normal(size=(64, 6))
+    y[table["a"] == "x"] *= [1, 3, 1e-2, 1e2, 1e-4, 1e4]
+    shared, own = (
+        ja.anova(formula, table, y, variance_groups="a", weights=weights)["a:b"]
+        for weights in (None, np.ones_like(y))
+    )
+    assert np.isfinite(shared.F).all()
+    close([shared.F, shared.df_den], [own.F, own.df_den], 1e-6)
 
 
 def test_units_and_offsets_change_nothing():

@@ -196,7 +196,7 @@ def test_a_full_disk_harms_nothing(tmp_path, monkeypatch):
     before = contents(tmp_path / "old")
 
     def full(path, content):
-        folder.write_file(path, content[:9])
+        folder.write_file(path, b"a part")
         if path.name == "results.json":
             raise OSError(errno.ENOSPC, "No space left on device")
 
