@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxanova._engine.pages import empty_values
 from jaxanova._engine.threads import allowed_threads, in_threads
 from jaxanova._typing import Array
 
@@ -20,7 +21,7 @@ def in_pieces(function: Callable[..., Array], *arrays: ArrayLike, size: int = _C
     """Apply an elementwise function to broadcast arrays, in threads, a cacheful at a time."""
     shape = np.broadcast_shapes(*map(np.shape, arrays))
     flat = [np.broadcast_to(np.asarray(a, float), shape).reshape(-1) for a in arrays]
-    out = np.empty(len(flat[0]))
+    out = empty_values(len(flat[0]))
 
     def fill(start: int) -> None:
         part = slice(start, start + size)

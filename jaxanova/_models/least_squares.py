@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxanova._design.plan import Plan
 from jaxanova._design.sample import Sample
+from jaxanova._engine.pages import empty_values
 from jaxanova._messages import InputError, Note, counted
 from jaxanova._models import records
 from jaxanova._models.answers import PerResponse, Ratio
@@ -160,8 +161,9 @@ class LeastSquares(ErrorModel):
 
     def ms(self, position: int) -> Array:
         if position not in self._mean_squares:
-            df = self.df(position)
-            self._mean_squares[position] = self.squares.ss[position] / np.where(df > 0, df, np.nan)
+            df, ms = self.df(position), empty_values(self.size)
+            np.divide(self.squares.ss[position], np.where(df > 0, df, np.nan), out=ms)
+            self._mean_squares[position] = ms
         return self._mean_squares[position]
 
     @abstractmethod

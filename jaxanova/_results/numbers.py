@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxanova._distributions import sphericity, tails
 from jaxanova._distributions.curves import in_pieces
+from jaxanova._engine.pages import empty_values
 from jaxanova._engine.threads import within_own_threads
 from jaxanova._images.layout import Layout
 from jaxanova._messages import InputError, choose, counted
@@ -56,8 +57,8 @@ class Numbers:
 
     @cached_property
     def f(self) -> Array:
-        ratio = self.ratio
-        f: Array = ratio.ss / np.where(ratio.df > 0, ratio.df, np.nan)
+        ratio, f = self.ratio, empty_values(len(self.ratio.ss))
+        np.divide(ratio.ss, np.where(ratio.df > 0, ratio.df, np.nan), out=f)
         with np.errstate(all="ignore"):
             f /= ratio.ms_den
         f[ratio.ms_den <= 0] = np.nan
