@@ -87,12 +87,12 @@ def main() -> None:
             )
 
         command = ["fit", folder / "study.csv", f"file {FORMULA}", "--mask", folder / "mask.nii.gz"]
+        run(*command)  # Fills the cache.
         ours, uncached, reported, by_hand = in_turn(
             lambda: run(*command, "--no-report"),
             lambda: run(*command, "--no-report", JAX_ENABLE_COMPILATION_CACHE="false"),
             lambda: run(*command),
             lambda: in_new_process(__file__, "second_level_from_memory", name),
-            rounds=3,
         )
         theirs = seconds(lambda: in_new_process(__file__, "second_level", name))
         maps = [
