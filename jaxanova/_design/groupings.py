@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from pandas.api.extensions import ExtensionArray
 
 from jaxanova._design.formula import Formula
 from jaxanova._design.plan import Plan
@@ -22,7 +21,7 @@ class Grouping:
     codes: Array
 
     @classmethod
-    def of(cls, values: pd.Series | ExtensionArray | Array) -> Grouping:
+    def of(cls, values: pd.Series | Array) -> Grouping:
         """Group equal values. A row whose value is missing is a group of its own."""
         codes, levels = pd.factorize(values)
         missing = codes < 0
@@ -76,9 +75,8 @@ class Variables:
     @classmethod
     def of_plan(cls, plan: Plan) -> Variables:
         rows = plan.rows.ravel()
-        columns = {name: Grouping.of(plan.table[name].array[rows]) for name in plan.formula.columns}
-        factors = frozenset(plan.model.factors)
-        return cls(plan.formula, factors, columns, Grouping.of(plan.weights[rows]))
+        table = plan.table[list(plan.formula.columns)].iloc[rows]
+        return cls.of(plan.formula, table, plan.model.factors, plan.weights[rows])
 
     @property
     def n(self) -> int:
