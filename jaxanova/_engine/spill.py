@@ -14,7 +14,7 @@ from typing import IO, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxanova._engine.tiles import aligned_empty
+from jaxanova._engine.pages import aligned_empty
 from jaxanova._messages import InputError
 from jaxanova._typing import Array
 

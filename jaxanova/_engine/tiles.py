@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxanova._engine.machine import Machine
+from jaxanova._engine.pages import aligned_empty
 from jaxanova._engine.threads import Advance, ignore, in_threads
 from jaxanova._typing import Array
 
@@ -89,14 +90,6 @@ def cast(tree: Any, dtype: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     arrays = [x.astype(dtype) if x.dtype.kind == "f" else x for x in map(np.asarray, leaves)]
     return jax.tree.unflatten(structure, arrays)
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Allocate on a 64-byte boundary, where a CPU device uses the memory without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return np.asarray(raw[start : start + size].view(dtype).reshape(shape))
 
 
 def is_aligned(array: Array) -> bool:

@@ -12,6 +12,7 @@ from jaxanova._engine.blocks import active_client, delayed, opaque
 from jaxanova._engine.machine import Machine
 from jaxanova._engine.spill import Store
 from jaxanova._engine.threads import in_threads, progress_bar
+from jaxanova._images.layout import as_stored
 from jaxanova._images.maps import Gaps, read_maps
 from jaxanova._images.masks import Placed, place_mask
 from jaxanova._images.masks import read_mask as read_mask
@@ -133,8 +134,7 @@ def read_alongside(
     if any(reference.atlas for reference in references):
         raise InputError("Only the responses can be reduced to regions, not what goes beside them.")
     headers = survey(references, machine.threads, space)
-    places = np.unravel_index(positions, space.shape)
-    voxels = np.asarray(np.ravel_multi_index(places, space.shape, order="F"))
+    voxels = as_stored(positions, space.shape)
     analysed = np.zeros(space.size, bool)
     analysed[voxels] = True
     reading = Reading(space, voxels, headers.dtype, Gaps(analysed, zero_missing=False))

@@ -30,6 +30,11 @@ OUR_COLUMNS = frozenset(
 _SAME_NUMBER = 1e-9
 
 
+def as_stored(positions: Array, shape: tuple[int, ...]) -> Array:
+    """Turn flat positions in C order into those of a file, whose first axis is fastest."""
+    return np.asarray(np.ravel_multi_index(np.unravel_index(positions, shape), shape, order="F"))
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """`index` gives each analysed response's flat position; None means all, in C order.
@@ -96,8 +101,7 @@ class Layout:
 
     @cached_property
     def _index_as_stored(self) -> Array:
-        places = np.unravel_index(self.positions, self.shape)
-        return np.asarray(np.ravel_multi_index(places, self.shape, order="F"))
+        return as_stored(self.positions, self.shape)
 
     def expand_shared(self, values: Any, fill: Any = np.nan) -> Any:
         """Like `expand`, but a number that all responses share stays one number."""

@@ -12,6 +12,8 @@ is a single number, the sum of the weights, and Nc is the weighted mean.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +36,8 @@ class WaldTraces(NamedTuple):
     second: Array  # (groups, groups, k): tr(M_g M_h)
 
 
-class Constrained(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Constrained:
     """A hypothesis for complete responses, on p parameters: the groups' own, and then the shared.
 
     Own parameters that the hypothesis does not touch cancel from C - C0, and are left out.
@@ -44,7 +47,6 @@ class Constrained(NamedTuple):
     free: Array  # (p, m): N
     owners: Array  # (groups, own), of zeros and ones
     information: Array  # (s, s, groups), on the shared parameters
-    free_information: Array  # (groups, m, m): N'I_g N, times the group's variance
 
     @classmethod
     def of(cls, split: Split, rows: Array) -> Constrained:
@@ -56,10 +58,14 @@ class Constrained(NamedTuple):
         owners = np.repeat(np.eye(len(own)), list(map(len, own)), axis=1)
         turned = np.vstack([*own, split.shared]) @ hypothesis
         free = complete(turned)[:, len(rows) :]
-        on_own, on_shared = np.split(free, [owners.shape[1]])
-        by_group = np.moveaxis(split.information, 2, 0)
-        information = (owners[:, None] * on_own.T) @ on_own + on_shared.T @ by_group @ on_shared
-        return cls(turned @ hypothesis.T, free, owners, split.information, information)
+        return cls(turned @ hypothesis.T, free, owners, split.information)
+
+    @cached_property
+    def free_information(self) -> Array:
+        """(groups, m, m): N'I_g N, times the group's variance. Large, unless `is_smaller`."""
+        own, shared = np.split(self.free, [self.owners.shape[1]])
+        by_group = np.moveaxis(self.information, 2, 0)
+        return np.asarray((self.owners[:, None] * own.T) @ own + shared.T @ by_group @ shared)
 
     def test(self, coefficients: Array, variances: Array) -> WaldTraces:
         # In units of the smallest variance, no square leaves the range of floats.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxanova._engine.machine import Machine
-from jaxanova._engine.tiles import aligned_empty
+from jaxanova._engine.pages import aligned_empty
 from jaxanova._kernels import rearranged
 from jaxanova._kernels.arrangements import Rearranged
 from jaxanova._kernels.freedman_lane import FreedmanLaneZ, Residuals, Share, Shared

@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxanova._clusters.clusters import Sweep
 from jaxanova._engine.machine import Machine
+from jaxanova._engine.pages import aligned_empty
 from jaxanova._engine.threads import in_threads
-from jaxanova._engine.tiles import aligned_empty, is_aligned, put
+from jaxanova._engine.tiles import is_aligned, put
 from jaxanova._kernels.arrangements import observe_tile, spell_out
 from jaxanova._resampling.reading import Block
 from jaxanova._resampling.scales import Seen

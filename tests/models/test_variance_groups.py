@@ -93,6 +93,17 @@ def test_f_with_shared_effects_follows_from_the_dense_formulas():
 
 
 @pytest.mark.parametrize("formula", ["~ group", "~ group + sex + age"])
+def test_the_route_for_many_groups_gives_the_same_f(formula, monkeypatch):
+    fit = ja.anova(formula, TABLE, Y, variance_groups="group")
+    tests = []
+    for small in (True, False):
+        monkeypatch.setattr(variance_groups_shares, "is_small", lambda *_, small=small: small)
+        test = fit.means("group").test()
+        tests.append([test.F, test.df_den])
+    close(*tests)
+
+
+@pytest.mark.parametrize("formula", ["~ group", "~ group + sex + age"])
 def test_every_route_gives_the_same_f(formula, monkeypatch):
     fit = ja.anova(formula, TABLE, Y, variance_groups="group")
     tests = []
